@@ -1,0 +1,1 @@
+"""What was observed, and the model of sources and background proposed for it."""

@@ -1,0 +1,1 @@
+"""The best parameters for a fixed number of sources, and their limits."""

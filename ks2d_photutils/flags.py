@@ -1,0 +1,27 @@
+"""The bits of a catalogue's ``flags`` column."""
+
+from enum import IntFlag
+
+__all__ = ["SourceFlag"]
+
+
+class SourceFlag(IntFlag):
+    """Reasons to treat a row with care. A clean point source has none.
+
+    Examples
+    --------
+    >>> from ks2d_photutils import SourceFlag
+    >>> SourceFlag(10).name
+    'EXTENDED|NEAR_EDGE'
+    """
+
+    POOR_FIT = 1
+    """The model fails the K-S test around this source's blend: ``ks_pvalue`` is below 0.01."""
+    EXTENDED = 2
+    """Wider than the PSF; ``extent`` says by how much."""
+    MARGINAL = 4
+    """Not a firm detection: ``p_false`` is above 0.01."""
+    NEAR_EDGE = 8
+    """Over a tenth of the source's core falls off the image, on a mask or on no exposure."""
+    NOT_CONVERGED = 16
+    """The fit stopped short of its optimum, or the data do not constrain it."""

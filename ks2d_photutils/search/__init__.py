@@ -1,0 +1,1 @@
+"""How many sources there are: proposals, stop rules and significance."""
