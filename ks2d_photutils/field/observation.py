@@ -4,11 +4,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.wcs import WCS
+from astropy.wcs.utils import proj_plane_pixel_area
+from numpy.typing import DTypeLike
 
 from .._typing import BoolArray, FloatArray
+from ..errors import InputError
 
 __all__ = ["Observation"]
+
+Length = float | str | u.Quantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +48,12 @@ class Observation:
         Unit of the data as given.
     meta : dict
         Where the data came from and how they were cut.
+    origin : tuple of float
+        Position in the file of the centre of pixel (0, 0) of `counts`: X and Y for an event list,
+        0-based pixels for an image.
+    physical : tuple of float or None
+        ``(x_scale, x_offset, y_scale, y_offset)``, which turn a position in the file into DS9's
+        physical coordinates. None where the file has no pixels of its own.
     """
 
     counts: FloatArray
@@ -56,3 +68,59 @@ class Observation:
     live_time: float | None = None
     unit: u.UnitBase | None = None
     meta: dict[str, Any] = field(default_factory=dict)
+    origin: tuple[float, float] = (0.0, 0.0)
+    physical: tuple[float, float, float, float] | None = (1.0, 1.0, 1.0, 1.0)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.counts, dtype=dtype, copy=copy)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Shape of `counts`."""
+        return self.counts.shape
+
+    def file_pixels(self, length: Length) -> float:
+        """Express a length in pixels of the file.
+
+        Parameters
+        ----------
+        length : float, `~astropy.units.Quantity` or str
+            Pixels of the file, or an angle such as ``8 * u.arcsec`` or ``"8arcsec"``.
+
+        Returns
+        -------
+        float
+            Divide by `pixel_size` for pixels of `counts`.
+        """
+        return length_in_pixels(length, self.wcs, self.pixel_size)
+
+    def to_file(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Turn 0-based pixels of `counts` into positions in the file (see `origin`)."""
+        return self.origin[0] + self.pixel_size * x, self.origin[1] + self.pixel_size * y
+
+    def from_file(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Turn positions in the file (see `origin`) into 0-based pixels of `counts`."""
+        return (x - self.origin[0]) / self.pixel_size, (y - self.origin[1]) / self.pixel_size
+
+
+def pixel_scale(wcs: WCS) -> float:
+    """Return the side, in degrees, of a square with the area of a pixel."""
+    return float(np.sqrt(proj_plane_pixel_area(wcs)))
+
+
+def length_in_pixels(length: Length, wcs: WCS | None, pixel_size: float = 1.0) -> float:
+    """Express a number or an angle in pixels, of which `pixel_size` span one pixel of `wcs`."""
+    try:
+        quantity = u.Quantity(length)
+    except (TypeError, ValueError):
+        quantity = None
+    if quantity is not None and quantity.isscalar:
+        if quantity.unit in (u.dimensionless_unscaled, u.pixel):
+            return float(quantity.value)
+        if quantity.unit.is_equivalent(u.deg):
+            if wcs is None:
+                raise InputError(
+                    f"{quantity} is an angle, but the data have no WCS. Give it in pixels."
+                )
+            return float(quantity.to_value(u.deg)) / pixel_scale(wcs) * pixel_size
+    raise InputError(f"{length!r} is not a length. Give pixels, or an angle such as 8arcsec.")

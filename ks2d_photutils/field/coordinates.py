@@ -1,0 +1,102 @@
+"""Put a catalogue's pixel positions on the sky and on the file that they came from."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+from astropy.wcs import WCS
+
+from .._typing import FloatArray
+from ..errors import InputError
+from .observation import Observation
+
+# In order of preference: a fitted position is better than the guess that it started from.
+POSITION_COLUMNS = (
+    ("x_fit", "y_fit"),
+    ("x_centroid", "y_centroid"),
+    ("xcentroid", "ycentroid"),
+    ("x_peak", "y_peak"),
+    ("x_center", "y_center"),
+    ("xcenter", "ycenter"),
+    ("x_0", "y_0"),
+    ("x", "y"),
+    ("x_init", "y_init"),
+)
+
+
+def add_coordinates(table: Table, observation: Observation) -> None:
+    """Add to a table, in place, every other position that the observation defines.
+
+    The columns are ICRS ``ra`` and ``dec`` where there is a WCS; ``x_phys`` and ``y_phys`` (the
+    file's X and Y) for an event list; and ``x_file`` and ``y_file`` (0-based pixels of the whole
+    image) for a cut-out or binned image. ``table.meta["grid"]`` describes the pixel grid.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table`
+        With positions in 0-based pixels of ``observation.counts``. It may have no rows.
+    observation : Observation
+        The data that the positions refer to.
+    """
+    x, y = pixel_positions(table)
+    if observation.wcs is not None:
+        sky = pixel_to_icrs(observation.wcs, x, y)
+        table["ra"], table["dec"] = sky.ra.deg * u.deg, sky.dec.deg * u.deg
+    grid = describe_grid(observation)
+    if grid["kind"] == "events":
+        table["x_phys"], table["y_phys"] = observation.to_file(x, y)
+    elif grid["kind"] == "image" and (any(observation.origin) or observation.pixel_size != 1):
+        table["x_file"], table["y_file"] = observation.to_file(x, y)
+    table.meta["grid"] = grid
+
+
+def describe_grid(observation: Observation) -> dict[str, Any]:
+    """Describe an observation's pixel grid with nothing but strings, numbers, lists and dicts."""
+    grid: dict[str, Any] = {
+        "kind": "image" if observation.events is None else "events",
+        "shape": list(observation.shape),
+        "origin": [float(value) for value in observation.origin],
+        "pixel_size": float(observation.pixel_size),
+    }
+    if observation.physical is None:
+        grid["kind"] = "sky events"
+    else:
+        grid["physical"] = [float(value) for value in observation.physical]
+    if observation.wcs is not None:
+        grid["wcs"] = dict(observation.wcs.to_header(relax=True))
+    return grid
+
+
+def pixel_positions(table: Table) -> tuple[FloatArray, FloatArray]:
+    """Return the pixel positions in a table of ours or of photutils'."""
+    for x_name, y_name in POSITION_COLUMNS:
+        if x_name in table.colnames and y_name in table.colnames:
+            return column_values(table[x_name]), column_values(table[y_name])
+    raise InputError(
+        "The table has no pixel positions. Name them x_centroid and y_centroid, "
+        "x_fit and y_fit, or x and y."
+    )
+
+
+def column_values(column: Any) -> FloatArray:
+    """Return a column as plain floats without its unit, NaN where it is masked."""
+    values = np.array(getattr(column, "unmasked", column), dtype=np.float64)
+    values[np.broadcast_to(getattr(column, "mask", False), values.shape)] = np.nan
+    return values
+
+
+def pixel_to_icrs(wcs: WCS, x: FloatArray, y: FloatArray) -> SkyCoord:
+    """Return the ICRS positions of 0-based pixels."""
+    if np.size(x) == 0:
+        return SkyCoord(x, y, unit="deg")
+    return wcs.pixel_to_world(x, y).icrs
+
+
+def sky_to_pixel(wcs: WCS, sky: SkyCoord) -> tuple[FloatArray, FloatArray]:
+    """Return the 0-based pixels of sky positions; NaN where the projection does not reach."""
+    if sky.size == 0:
+        return np.empty(0), np.empty(0)
+    x, y = wcs.world_to_pixel(sky)
+    return np.asarray(x, dtype=np.float64), np.asarray(y, dtype=np.float64)

@@ -1,0 +1,254 @@
+"""Turn whatever a user passes as data into one checked `Observation`."""
+
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import NDData, StdDevUncertainty
+from astropy.utils.masked import Masked
+from astropy.wcs import WCS
+
+from .._typing import BoolArray, FloatArray, IntArray
+from ..errors import InputError, KS2DWarning
+from .observation import Observation
+
+
+def as_observation(
+    data: Any,
+    *,
+    mask: Any = None,
+    background: Any = None,
+    exposure: Any = None,
+    error: Any = None,
+) -> Observation:
+    """Check data and merge them with their mask and maps. No argument is changed.
+
+    Parameters
+    ----------
+    data : Observation, array_like, `~astropy.units.Quantity` or `~astropy.nddata.NDData`
+        The image. Negative and fractional values pass through as they are.
+    mask : array_like, optional
+        True where a pixel is not to be used. It adds to any mask that `data` carry.
+    background, exposure, error : float or array_like, optional
+        Each replaces the one that `data` carry.
+
+    Returns
+    -------
+    Observation
+        Its `counts` are a new array. Masked pixels hold 0 there and hold no events, its maps are
+        finite and not negative, and its `mask` is None if no pixel is masked.
+    """
+    given = _unwrap(data)
+    counts, hidden = _plain(given.counts, "data")
+    if counts.ndim != 2 or counts.size == 0:
+        raise InputError(
+            f"The data have shape {counts.shape}, but a 2-D image is needed. "
+            "Sum a cube over its third axis, or pick one plane."
+        )
+    if np.may_share_memory(counts, given.counts):
+        counts = counts.copy()
+
+    bad = np.zeros(counts.shape, dtype=bool)
+    for part in (hidden, given.mask, mask):
+        if part is not None:
+            bad |= _as_mask(part, counts.shape)
+    _mask_with_warning(bad, ~np.isfinite(counts), "are NaN or infinite")
+
+    exposure = _exposure(given.exposure if exposure is None else exposure, counts, bad)
+    background = _background(
+        given.background if background is None else background, given.unit, bad
+    )
+    error = _error(given.error if error is None else error, given.unit, bad)
+
+    if bad.all():
+        raise InputError(
+            "Every pixel is masked, not finite or unexposed. "
+            "Check the exposure map, and that the mask is true on the pixels to leave out."
+        )
+    counts[bad] = 0.0
+    return replace(
+        given,
+        counts=counts,
+        mask=bad if bad.any() else None,
+        exposure=exposure,
+        background=background,
+        error=error,
+        events=None if given.events is None else _unmasked_events(given.events, bad),
+        meta=dict(given.meta),
+    )
+
+
+def event_pixels(events: FloatArray, shape: tuple[int, ...]) -> tuple[BoolArray, IntArray]:
+    """Return which events are on a grid, and the flat index of the pixel of each that is."""
+    column, row = np.floor(events + 0.5).T
+    inside = (column >= 0) & (column < shape[1]) & (row >= 0) & (row < shape[0])
+    return inside, (row[inside] * shape[1] + column[inside]).astype(np.int64)
+
+
+def _unwrap(data: Any) -> Observation:
+    """Sort the parts of a container into an `Observation`, as yet unchecked."""
+    if isinstance(data, Observation):
+        return data
+    if isinstance(data, str | os.PathLike):
+        raise InputError(f"The data are a file name. Pass read_observation({str(data)!r}).")
+    if not isinstance(data, NDData):
+        return Observation(data, unit=getattr(data, "unit", None))
+    error = None
+    if data.uncertainty is not None:
+        try:
+            with np.errstate(divide="ignore"):
+                deviation = data.uncertainty.represent_as(StdDevUncertainty)
+        except TypeError:
+            raise InputError(
+                "The data's uncertainty is of an unknown kind. Wrap it in StdDevUncertainty."
+            ) from None
+        error = deviation.array if deviation.unit is None else deviation.quantity
+    return Observation(
+        data.data, mask=data.mask, error=error, wcs=_celestial(data.wcs), unit=data.unit
+    )
+
+
+def _celestial(wcs: Any) -> WCS | None:
+    if isinstance(wcs, WCS):
+        return wcs.celestial if wcs.has_celestial else None
+    if wcs is not None:
+        _warn("The data's WCS is not a FITS WCS, so the catalogue will have no sky positions.")
+    return None
+
+
+def _plain(
+    values: Any, name: str, unit: u.UnitBase | None = None
+) -> tuple[FloatArray, BoolArray | None]:
+    """Return native, writeable, C-ordered float64 values, and the mask that they carried."""
+    hidden = None
+    if isinstance(values, NDData):
+        hidden = values.mask
+        values = values.data if values.unit is None else values.data * values.unit
+    elif isinstance(values, Masked):
+        hidden, values = values.mask, values.unmasked
+    elif isinstance(values, np.ma.MaskedArray):
+        hidden, values = np.ma.getmaskarray(values), values.data
+    if isinstance(values, u.Quantity):
+        try:
+            values = values.to_value(values.unit if unit is None else unit)
+        except u.UnitsError:
+            raise InputError(
+                f"The {name} is in '{values.unit}' but the data are in '{unit}'. Use one unit."
+            ) from None
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"The {name} must be an array of real numbers, not this {type(values).__name__}."
+        )
+    if hidden is not None:
+        hidden = without_unit_axes(np.broadcast_to(hidden, array.shape))
+    return np.require(without_unit_axes(array), np.float64, ["C", "W", "A", "E"]), hidden
+
+
+def without_unit_axes(array: np.ndarray) -> np.ndarray:
+    """Drop axes of length one until two axes are left."""
+    while array.ndim > 2 and 1 in array.shape:
+        array = array.squeeze(array.shape.index(1))
+    return array
+
+
+def _check_shape(array: np.ndarray, shape: tuple[int, ...], name: str) -> None:
+    if array.ndim and array.shape != shape:
+        raise InputError(
+            f"The {name} has shape {array.shape} but the data have {shape}. Give one on the "
+            "data's grid, or let read_observation align a FITS file by its WCS."
+        )
+
+
+def _as_mask(values: Any, shape: tuple[int, ...]) -> BoolArray:
+    if type(values) is np.ndarray and values.dtype == bool:
+        mask = without_unit_axes(values)
+    else:
+        numbers, hidden = _plain(values, "mask")
+        mask = numbers != 0 if hidden is None else (numbers != 0) | hidden
+    _check_shape(mask, shape, "mask")
+    return mask
+
+
+def _as_map(
+    values: Any, name: str, shape: tuple[int, ...], unit: u.UnitBase | None = None
+) -> FloatArray:
+    """Return a number or a map of the data's shape, with NaN where it was masked."""
+    array, hidden = _plain(values, name, unit)
+    _check_shape(array, shape, name)
+    return array if hidden is None else np.where(hidden, np.nan, array)
+
+
+def _exposure(values: Any, counts: FloatArray, bad: BoolArray) -> FloatArray | None:
+    """Return the exposure map, adding unexposed pixels to `bad`."""
+    if values is None:
+        return None
+    exposure = np.broadcast_to(_as_map(values, "exposure", bad.shape), bad.shape)
+    unexposed = ~(np.isfinite(exposure) & (exposure > 0))
+    lost = counts[unexposed & ~bad]
+    if total := lost[lost > 0].sum():
+        _warn(f"{total:,.0f} counts lie on pixels of zero exposure and were masked.")
+    bad |= unexposed
+    return np.where(unexposed, 0.0, exposure)
+
+
+def _background(values: Any, unit: u.UnitBase | None, bad: BoolArray) -> FloatArray | float | None:
+    """Return the background, adding pixels where it is unknown to `bad`."""
+    if values is None:
+        return None
+    background = _as_map(values, "background", bad.shape, unit)
+    if background.ndim == 0:
+        if not 0 <= background < np.inf:
+            raise InputError(
+                f"The background is {background}. Give counts per pixel, finite and not "
+                "negative, or leave it out to have it fitted."
+            )
+        return float(background)
+    unknown = ~np.isfinite(background)
+    _mask_with_warning(bad, unknown, "have no value in the background map")
+    negative = background < 0
+    if n_negative := np.count_nonzero(negative & ~bad):
+        if 2 * n_negative > np.count_nonzero(~bad):
+            raise InputError(
+                "The background map is mostly negative. Give expected counts per pixel, "
+                "or leave it out to have it fitted."
+            )
+        _warn(f"{n_negative:,} negative pixels of the background map were set to 0.")
+    return np.where(unknown | negative, 0.0, background)
+
+
+def _error(values: Any, unit: u.UnitBase | None, bad: BoolArray) -> FloatArray | None:
+    """Return the error map, adding pixels where it is unknown to `bad`."""
+    if values is None:
+        return None
+    error = np.broadcast_to(_as_map(values, "error", bad.shape, unit), bad.shape)
+    _mask_with_warning(bad, ~np.isfinite(error), "have no finite error")
+    error = np.where(bad, 0.0, error)
+    if error.min() < 0:
+        raise InputError("The error has negative values. Give each pixel's standard deviation.")
+    return error
+
+
+def _unmasked_events(events: Any, bad: BoolArray) -> FloatArray:
+    events = np.asarray(events, dtype=np.float64)
+    if events.ndim != 2 or events.shape[1] != 2:
+        raise InputError(f"The events have shape {events.shape}. Give (n, 2) positions.")
+    keep, pixels = event_pixels(events, bad.shape)
+    keep[keep] = ~bad.ravel()[pixels]
+    return events[keep]
+
+
+def _mask_with_warning(bad: BoolArray, more: BoolArray, reason: str) -> None:
+    if n_new := np.count_nonzero(more & ~bad):
+        _warn(f"{n_new:,} pixels {reason} and were masked.")
+        bad |= more
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, KS2DWarning, stacklevel=4)
