@@ -1,0 +1,65 @@
+"""Turn what users pass into the plain arrays that the kernels read, or refuse it."""
+
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._typing import FloatArray
+from ..errors import InputError
+
+
+def as_floats(values: ArrayLike, name: str, masked_as: float = np.nan) -> FloatArray:
+    """Return a native, writable, C-ordered float array, so that each kernel compiles once."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("the values are complex")
+        floats = np.asarray(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers ({error}).") from None
+    if np.ma.is_masked(values):
+        return np.ascontiguousarray(np.where(np.ma.getmaskarray(values), masked_as, floats))
+    return floats if floats.flags.writeable else floats.copy()
+
+
+def as_points(points: ArrayLike, name: str = "points", n_axes: int = 2) -> FloatArray:
+    """Return a finite (n, n_axes) array with at least one row."""
+    array = as_floats(points, name)
+    if array.ndim != 2 or array.shape[1] != n_axes:
+        raise InputError(
+            f"{name} must have shape (n, {n_axes}), not {array.shape}. "
+            "Join the coordinates with numpy.column_stack."
+        )
+    if len(array) == 0:
+        raise InputError(f"{name} is empty. Give at least one point.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} has NaN, infinite or masked values. Leave those rows out.")
+    return array
+
+
+def as_image(image: ArrayLike, name: str) -> FloatArray:
+    """Return a finite 2-D array without negative values; masked pixels become zero."""
+    array = as_floats(image, name, masked_as=0.0)
+    if array.ndim != 2 or array.size == 0:
+        raise InputError(f"{name} must be a 2-D array with pixels; its shape is {array.shape}.")
+    if not (array.min() >= 0 and array.max() < np.inf):
+        raise InputError(f"{name} has negative, NaN or infinite pixels. Mask or zero them.")
+    return array
+
+
+def as_counts(image: ArrayLike, name: str = "The counts image") -> FloatArray:
+    """Return an image of whole numbers of photons."""
+    array = as_image(image, name)
+    if (array != np.rint(array)).any():
+        raise InputError(
+            f"{name} has fractional values. Give whole counts, before any background "
+            "subtraction or exposure correction."
+        )
+    return array
+
+
+def as_integer(value: int, name: str, minimum: int) -> int:
+    """Return a plain integer that is at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
+        raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,168 @@
+"""Fasano-Franceschini tests between two samples, with p-values by permutation."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike
+
+from .._typing import BoolArray, FloatArray
+from .centre import Center, check_center, gaps_around, position_labels
+from .checks import as_points
+from .quadrants import CountArray, largest_gap, sort_points, sweep
+from .resampling import KSResult, Seed, make_result, monte_carlo
+
+
+@njit(cache=True, nogil=True)
+def _largest_gaps(
+    first: CountArray, pooled: CountArray, in_first: BoolArray, n1: int
+) -> tuple[float, float]:
+    # first / n1 - (pooled - first) / n2 is (n * first - n1 * pooled) / (n1 * n2), in integers.
+    n = len(in_first)
+    around_first = around_second = 0.0
+    for k in range(n):
+        gap = largest_gap(
+            float(n * first[k, 0] - n1 * pooled[k, 0]),
+            float(n * first[k, 1] - n1 * pooled[k, 1]),
+            float(n * first[k, 2] - n1 * pooled[k, 2]),
+        )
+        around_first = max(around_first, gap * in_first[k])
+        around_second = max(around_second, gap * (1 - in_first[k]))
+    return around_first / (n1 * (n - n1)), around_second / (n1 * (n - n1))
+
+
+class PooledSamples:
+    """Two samples sorted together once, so that any relabelling of them costs one sweep."""
+
+    def __init__(self, first: FloatArray, second: FloatArray, center: Center = "lower-left"):
+        self._x, self._y, self._y_order, x_order = sort_points(*np.vstack([first, second]).T)
+        self._n1, self._n2, self._center = len(first), len(second), center
+        self._pooled = sweep(self._x, self._y, self._y_order, np.ones(len(x_order), bool))
+        if center != "lower-left":
+            self._labels = position_labels(self._x, self._y)
+        self.in_first: BoolArray = x_order < len(first)
+
+    def gaps(self, in_first: BoolArray) -> tuple[float, float]:
+        """Return D around the points of the first sample, and around those of the second."""
+        first = sweep(self._x, self._y, self._y_order, in_first)
+        if self._center == "lower-left":
+            return _largest_gaps(first, self._pooled, in_first, self._n1)
+        weights = np.where(in_first, 1 / self._n1, -1 / self._n2)
+        gaps = gaps_around(
+            first / self._n1 - (self._pooled - first) / self._n2,
+            np.bincount(self._labels, weights)[self._labels],
+            self._center,
+        )
+        return gaps[in_first].max(), gaps[~in_first].max()
+
+    def mean_gap(self, in_first: BoolArray) -> float:
+        """Return the two-sample D."""
+        return sum(self.gaps(in_first)) / 2
+
+    def first_gap(self, in_first: BoolArray) -> float:
+        """Return the pseudo one-sample D."""
+        return self.gaps(in_first)[0]
+
+
+def permutation_test(
+    statistic: Callable[[BoolArray], float],
+    in_first: BoolArray,
+    effective_n: float,
+    n_resamples: int,
+    seed: Seed,
+    threads: int | None,
+) -> KSResult:
+    """Compare the statistic of the true labels with that of random ones."""
+    n, n1 = len(in_first), np.count_nonzero(in_first)
+
+    def relabel(rng: np.random.Generator) -> BoolArray:
+        labels = np.zeros(n, bool)
+        labels[rng.choice(n, n1, replace=False, shuffle=False)] = True
+        return labels
+
+    def simulate(rng: np.random.Generator, size: int) -> list[float]:
+        return [statistic(relabel(rng)) for _ in range(size)]
+
+    observed = statistic(in_first)
+    null = monte_carlo(simulate, n_resamples, seed, threads=threads)
+    return make_result(observed, effective_n, null)
+
+
+def effective_size(n1: float, n2: float) -> float:
+    """Return the n that turns a two-sample D into Z."""
+    return n1 * n2 / (n1 + n2)
+
+
+def ks2d_2samp(
+    points1: ArrayLike,
+    points2: ArrayLike,
+    *,
+    n_resamples: int = 999,
+    seed: Seed = 0,
+    center: Center = "lower-left",
+    threads: int | None = None,
+) -> KSResult:
+    """Test whether two samples of points in a plane come from one distribution.
+
+    The largest difference between the samples' shares in a quadrant is found around the points of
+    each sample in turn, and D is the mean of the two (Fasano & Franceschini 1987). It takes
+    O(n log n), and the p-value holds with ties.
+
+    Parameters
+    ----------
+    points1, points2 : (n1, 2) and (n2, 2) array_like
+        x and y of each point.
+    n_resamples : int
+        The number of permutations for the p-value; 0 skips it.
+    seed, center, threads
+        As in `~ks2d_photutils.stats.ks2d_1samp`.
+
+    Returns
+    -------
+    `~ks2d_photutils.stats.KSResult`
+        ``z`` is D times the square root of ``n1 * n2 / (n1 + n2)``.
+    """
+    check_center(center)
+    first, second = as_points(points1, "points1"), as_points(points2, "points2")
+    pool = PooledSamples(first, second, center)
+    n = effective_size(len(first), len(second))
+    return permutation_test(pool.mean_gap, pool.in_first, n, n_resamples, seed, threads)
+
+
+def ks2d_pseudo_1samp(
+    points: ArrayLike,
+    simulation: ArrayLike,
+    *,
+    n_resamples: int = 999,
+    seed: Seed = 0,
+    center: Center = "lower-left",
+    threads: int | None = None,
+) -> KSResult:
+    """Test points against a bright simulation that stands in for the model.
+
+    This is the pseudo one-sample test of Metchev & Grindlay (2002), who simulate k = 50 times as
+    many points as they observe. It suits a model that can be simulated but not integrated, and
+    tends to `~ks2d_photutils.stats.ks2d_1samp` as k grows.
+
+    Parameters
+    ----------
+    points : (n, 2) array_like
+        The observed points. Only they are centres of quadrants.
+    simulation : (k * n, 2) array_like
+        Independent points from the model, for instance from `~ks2d_photutils.stats.draw_points`.
+    n_resamples : int
+        The number of permutations for the p-value, which holds for any k; 0 skips it.
+    seed, center, threads
+        As in `~ks2d_photutils.stats.ks2d_1samp`.
+
+    Returns
+    -------
+    `~ks2d_photutils.stats.KSResult`
+        ``z`` is D times the square root of n.
+    """
+    check_center(center)
+    observed = as_points(points)
+    pool = PooledSamples(observed, as_points(simulation, "simulation"), center)
+    return permutation_test(
+        pool.first_gap, pool.in_first, len(observed), n_resamples, seed, threads
+    )
