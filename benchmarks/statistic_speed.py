@@ -1,4 +1,4 @@
-"""Time the one-sample statistic against numpy's argsort, and Monte Carlo on two threads against one.
+"""Time the one-sample statistic against numpy.argsort, and Monte Carlo on one and two threads.
 
 Run ``python benchmarks/statistic_speed.py [statistic|threads]`` on an otherwise idle machine.
 """

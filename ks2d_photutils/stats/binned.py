@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._typing import FloatArray
 from ..errors import InputError
-from .checks import as_counts, as_integer
+from .checks import as_counts, as_integer, require_same_shape, share_masks
 from .image_cdf import ImageCDF, cdf_table
 from .photons import photon_statistic
 from .quadrants import largest_gap
@@ -116,8 +116,12 @@ def image_z(
     With more than ``max_photons`` counts Z is taken on pixel corners, and has no scatter. The
     scatter of a single subpixelization is NaN, and an image without counts has Z = 0.
     """
+    if isinstance(expected, ImageCDF):
+        cdf = expected
+    else:
+        counts, model = share_masks(counts, expected)
+        cdf = ImageCDF(model)
     counts = as_counts(counts)
-    cdf = expected if isinstance(expected, ImageCDF) else ImageCDF(expected)
     repeats = as_integer(n_subpixelizations, "n_subpixelizations", 1)
     require_same_shape(counts.shape, cdf.shape)
     total = float(counts.sum())
@@ -126,9 +130,3 @@ def image_z(
     z = subpixel_statistics(*photon_pixels(counts), cdf.table, as_generator(seed), repeats)
     z *= total**0.5
     return float(z.mean()), float(z.std(ddof=1)) if repeats > 1 else np.nan
-
-
-def require_same_shape(first: tuple[int, ...], second: tuple[int, ...]) -> None:
-    """Refuse two images that are not on one grid."""
-    if first != second:
-        raise InputError(f"The images have shapes {first} and {second}. Put them on one grid.")

@@ -63,3 +63,44 @@ def as_integer(value: int, name: str, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
         raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
     return int(value)
+
+
+def as_levels(levels: ArrayLike) -> FloatArray:
+    """Return significance levels that lie strictly between 0 and 1."""
+    array = as_floats(levels, "levels")
+    if array.size == 0 or not ((array > 0) & (array < 1)).all():
+        raise InputError(f"levels must lie between 0 and 1 (0.95 for 95%), not {levels!r}.")
+    return array
+
+
+def require_counts(image: FloatArray, name: str) -> float:
+    """Return the total of an image, and refuse an empty one."""
+    total = float(image.sum())
+    if not 0 < total < np.inf:
+        raise InputError(f"{name} has no finite, positive total. Check its scale and its mask.")
+    return total
+
+
+def require_same_shape(first: tuple[int, ...], second: tuple[int, ...]) -> None:
+    """Refuse two images that are not on one grid."""
+    if first != second:
+        raise InputError(f"The images have shapes {first} and {second}. Put them on one grid.")
+
+
+def share_masks(first: ArrayLike, second: ArrayLike) -> tuple[FloatArray, FloatArray]:
+    """Return two images of one shape, with zeros where either was masked."""
+    one, other = (as_floats(image, "Each image", masked_as=0.0) for image in (first, second))
+    require_same_shape(one.shape, other.shape)
+    masked = np.ma.getmask(first) | np.ma.getmask(second)
+    if not masked.any():
+        return one, other
+    return np.where(masked, 0.0, one), np.where(masked, 0.0, other)
+
+
+def as_counts_and_model(counts: ArrayLike, expected: ArrayLike) -> tuple[FloatArray, FloatArray]:
+    """Return a counts image and its model, neither of them empty, with their masks shared."""
+    observed, model = share_masks(counts, expected)
+    observed, model = as_counts(observed), as_image(model, "The model image")
+    require_counts(observed, "The counts image")
+    require_counts(model, "The model image")
+    return observed, model

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from .._typing import FloatArray
 from ..errors import InputError
-from .image_cdf import ImageCDF
 
 CDF = Callable[..., ArrayLike]
 
@@ -55,15 +54,20 @@ class FunctionCDF:
         """Return the (n, 3) shares lower-left of, left of and below each point."""
         return np.column_stack([self(x, y), self._margin(0, x), self._margin(1, y)])
 
-    def copula(self, n: int) -> ImageCDF:
+    def on_grid(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Return the CDF with a row for each y and a column for each x, which may be infinite."""
+        x, y = np.clip(x, self._low[0], self._high[0]), np.clip(y, self._low[1], self._high[1])
+        return self(x[None, :], y[:, None])
+
+    def copula(self, n: int) -> FloatArray:
         """Return an image with the same null distribution of D for samples of ``n`` points."""
         # Each strip then holds a share well below D, which is about 1 / sqrt(n).
         n_strips = int(np.clip(4 * np.sqrt(n), 64, 1024))
         x, y = (self._quantiles(axis, n_strips) for axis in (0, 1))
-        cells = np.diff(np.diff(self(x[None, :], y[:, None]), axis=0), axis=1)
+        cells = np.diff(np.diff(self.on_grid(x, y), axis=0), axis=1)
         if cells[cells < 0].sum() < -0.01:
             raise InputError("The model gives some rectangles a negative probability. " + _REMEDY)
-        return ImageCDF(np.maximum(cells, 0))
+        return np.maximum(cells, 0)
 
     def _margin(self, axis: int, values: FloatArray) -> FloatArray:
         return self(values, self._high[1]) if axis == 0 else self(self._high[0], values)

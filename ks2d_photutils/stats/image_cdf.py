@@ -64,6 +64,15 @@ def model_shares(table: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
 
 
 @njit(cache=True, nogil=True)
+def _cdf_on_grid(table: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
+    values = np.empty((len(y), len(x)))
+    for i in range(len(y)):
+        for j in range(len(x)):
+            values[i, j] = shares_at(table, x[j], y[i])[0]
+    return values
+
+
+@njit(cache=True, nogil=True)
 def draw_photons(
     table: FloatArray, n: int, rng: np.random.Generator
 ) -> tuple[FloatArray, FloatArray]:
@@ -130,6 +139,10 @@ class ImageCDF:
     def shares(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """Return the (n, 3) shares lower-left of, left of and below each point."""
         return model_shares(self.table, x, y)
+
+    def on_grid(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Return the CDF with a row for each y and a column for each x, which may be infinite."""
+        return _cdf_on_grid(self.table, x, y)
 
     def draw(self, n: int, rng: np.random.Generator) -> FloatArray:
         """Return ``n`` independent photons as an (n, 2) array of x and y."""

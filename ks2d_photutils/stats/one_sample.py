@@ -61,13 +61,12 @@ def ks2d_1samp(
     """
     check_center(center)
     n_resamples = as_integer(n_resamples, "n_resamples", 0)
-    photons = CountedPhotons(points)
-    cdf = as_model(model, as_points(points))
+    points = as_points(points)
+    cdf, photons = as_model(model, points), CountedPhotons(points)
     statistic = one_sample_statistic(photons, cdf, center)
     n, null = len(photons), np.empty(0)
     if n_resamples:
-        parent = cdf if isinstance(cdf, ImageCDF) else cdf.copula(n)
-        null = one_sample_null(parent, n, center, n_resamples, seed, threads)
+        null = one_sample_null(parent_image(cdf, n), n, center, n_resamples, seed, threads)
     return make_result(statistic, n, null)
 
 
@@ -92,6 +91,11 @@ def as_model(model: CDF | ArrayLike, points: FloatArray) -> Model:
             stacklevel=3,
         )
     return cdf
+
+
+def parent_image(cdf: Model, n: int) -> ImageCDF:
+    """Return an image with the model's null distribution of D for samples of ``n`` points."""
+    return cdf if isinstance(cdf, ImageCDF) else ImageCDF(cdf.copula(n))
 
 
 def one_sample_statistic(photons: CountedPhotons, cdf: Model, center: Center) -> float:

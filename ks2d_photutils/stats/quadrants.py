@@ -116,7 +116,7 @@ def largest_gap(lower_left: float, left: float, below: float) -> float:
     return max(on_left, on_right)
 
 
-def four_quadrants(sums: NDArray, total: float) -> NDArray:
+def four_quadrants(sums: NDArray, total: float | NDArray) -> NDArray:
     """Expand (n, 3) sums to (n, 4): lower-left, upper-left, lower-right, upper-right."""
     lower_left, left, below = sums.T
     return np.column_stack(

@@ -1,4 +1,4 @@
-"""An argsort for compiled code, which cannot call numpy's and finds numba's several times slower."""
+"""An argsort for compiled code, which cannot call that of numpy; that of numba is much slower."""
 
 import numpy as np
 from numba import njit
