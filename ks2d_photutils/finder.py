@@ -1,0 +1,116 @@
+"""The star finder, for use wherever photutils' are."""
+
+import warnings
+from typing import Any
+
+import astropy.units as u
+from astropy.modeling import Model
+from astropy.table import QTable
+from photutils.detection import StarFinderBase
+from photutils.utils import NoDetectionsWarning
+
+from .catalogue import source_table
+from .field.inputs import as_observation
+from .search.engine import solve
+from .search.settings import Settings
+
+__all__ = ["KS2DStarFinder"]
+
+
+class KS2DStarFinder(StarFinderBase):
+    """Find point sources, blended or not, in an image of counts.
+
+    Parameters
+    ----------
+    psf : `~astropy.modeling.Model` or ``"auto"``, optional
+        Any 2-D astropy or photutils model, with widths in pixels of the file; its flux and position
+        are ignored. ``"auto"`` fits the PSF to the field's compact sources, and is the default
+        when no `fwhm` is given.
+    fwhm : float or `~astropy.units.Quantity`, optional
+        Width of a circular Gaussian PSF, in pixels of the file or as an angle. With
+        ``psf="auto"`` it is the first guess.
+    method : {"hybrid", "classic"}, optional
+        ``"classic"`` is the procedure of Metchev & Grindlay (2002), with no likelihood.
+        ``"hybrid"`` adds splits, mergers, extended sources and the Poisson likelihood.
+    false_alarm : float, optional
+        The chance that an image yields any false source.
+    background : float or array_like, optional
+        Counts per pixel. A number is taken as exact, and a map has its scale fitted. By default
+        a smooth background is fitted with the sources.
+    exposure : array_like, optional
+        Exposure of each pixel, in any unit.
+    gain : float, optional
+        Counts in one unit of the data, for data that are not plain counts.
+    seed : int, optional
+        Seed of the simulations. The same input and seed give the same table.
+    progress_bar : bool, optional
+        Whether to show progress on long work.
+
+    See Also
+    --------
+    KS2DPhotometry : The same search, with model images, limits and tests of the whole field.
+
+    Examples
+    --------
+    Two simulated sources, 0.6 FWHM apart:
+
+    >>> from ks2d_photutils import KS2DStarFinder
+    >>> from ks2d_photutils.compare import make_scene
+    >>> counts = make_scene("pair-0.6", seed=1).counts
+    >>> len(KS2DStarFinder(fwhm=10)(counts))
+    2
+    """
+
+    def __init__(
+        self,
+        psf: "Model | str | None" = None,
+        *,
+        fwhm: float | u.Quantity | None = None,
+        method: str = "hybrid",
+        false_alarm: float = 0.05,
+        background: Any = None,
+        exposure: Any = None,
+        gain: float | None = None,
+        seed: int = 0,
+        progress_bar: bool = False,
+    ) -> None:
+        self.psf, self.fwhm, self.method, self.false_alarm = psf, fwhm, method, false_alarm
+        self.background, self.exposure, self.gain = background, exposure, gain
+        self.seed, self.progress_bar = seed, progress_bar
+        Settings.of(self)
+
+    def __call__(self, data: Any, mask: Any = None, *, error: Any = None) -> QTable | None:
+        """Find the sources in an image; see `find_stars`."""
+        return self.find_stars(data, mask=mask, error=error)
+
+    def find_stars(self, data: Any, mask: Any = None, *, error: Any = None) -> QTable | None:
+        """Find the sources in an image.
+
+        Parameters
+        ----------
+        data : array_like, `~astropy.units.Quantity`, `~astropy.nddata.NDData` or `Observation`
+            The image: counts, counts less a background, or values with Gaussian noise.
+        mask : array_like of bool, optional
+            True where a pixel is not to be used.
+        error : array_like, optional
+            Standard deviation of each pixel, for data that are not plain counts.
+
+        Returns
+        -------
+        `~astropy.table.QTable` or None
+            One row for each source, brightest first; :ref:`columns` describes them. None, with a
+            `~photutils.utils.NoDetectionsWarning`, if there are no sources.
+
+        Warns
+        -----
+        PSFMismatchWarning
+            If the bright sources do not have the shape of the PSF.
+        """
+        observation = as_observation(
+            data, mask=mask, background=self.background, exposure=self.exposure, error=error
+        )
+        table = source_table(solve(observation, Settings.of(self)))
+        if len(table) == 0:
+            warnings.warn("No sources were found.", NoDetectionsWarning, stacklevel=2)
+            return None
+        return table

@@ -1,0 +1,183 @@
+"""The PSF as the data show it: fitted from nothing, or corrected where the given one is wrong."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._typing import FloatArray, IntArray
+from ..errors import InputError, PSFMismatchWarning
+from ..field.grid import working_factor
+from ..field.model import FieldModel
+from ..field.observation import Observation
+from ..field.sources import FLUX, POINT, SHAPE, X, Y
+from ..fitting.background import empty_model
+from ..fitting.blends import refit
+from ..fitting.psf_shape import Calibrators, ShapeFit
+from ..fitting.width_trend import fit_width_trend
+from ..psf.families import elongation, king_family, stretched_family
+from ..psf.profile import Profile
+from .first_width import first_width
+from .hybrid import HybridSearch
+from .judge import PSF_LIKE, Standards, signal_to_noise
+from .loop import search
+from .measure import Measurements
+from .significance import SPLIT_RADIUS
+
+_MOST_CALIBRATORS = 15
+_CALIBRATOR_SIGMAS = 5.0
+_FALSE_ALARM = 0.01  # of the searches that pick calibrators
+# Shares of a source's light by which its model may be wrong: before a PSF is fitted, and after.
+_ERROR_BEFORE, _ERROR_AFTER = 0.25, 0.12
+_MAX_SHEAR_FOUND, _MAX_SHEAR_CORRECTED = 0.35, 0.15
+_MISMATCH_GAIN = 20.0  # deviance that a corrected PSF must gain
+_KING_GAIN = 10.0  # deviance by which a King profile must beat the given one, stretched
+_HOPELESS_FIT = 0.002  # K-S p-value
+_NO_SOURCE = (
+    "No source is bright and compact enough to fit the PSF to. Give the PSF, or its width "
+    "(psf= or fwhm=; --psf or --fwhm on the command line)."
+)
+
+
+@dataclass(frozen=True)
+class PSFReport:
+    """The PSF that was used, the share of a source's light that it may misplace, and its fit."""
+
+    description: str
+    error: float = 0.0
+    fitted: dict[str, Any] = field(default_factory=dict)
+
+
+def find_psf(
+    observation: Observation,
+    known: FloatArray | None,
+    guess: Profile | None,
+    progress: Callable[[], object],
+) -> tuple[FieldModel, PSFReport]:
+    """Fit an elliptical King profile to the field's compact sources, and model them with it."""
+    fwhm = first_width(observation, known) if guess is None else guess.fwhm
+    if fwhm is None:
+        raise InputError(_NO_SOURCE)
+    family = king_family(fwhm, _MAX_SHEAR_FOUND)
+    parameters = family.start
+    model = empty_model(observation, family.profile(parameters), known)
+    for _ in range(3):
+        _cautious_search(model, progress)
+        trend = fit_width_trend(model, signal_to_noise(model) > _CALIBRATOR_SIGMAS)
+        model.trend = trend
+        chosen = _calibrators(model)
+        if not len(chosen):
+            raise InputError(_NO_SOURCE)
+        shape = Calibrators(model, chosen).fit(family, parameters)
+        settled = (np.abs(shape.parameters - parameters) < np.maximum(shape.errors, 0.03)).all()
+        parameters, model = shape.parameters, _with_psf(model, shape.profile)
+        if settled:
+            break
+    fitted = _describe(shape, len(chosen)) | {"slope": float(1 / parameters[1])}
+    if trend.most > trend.least:
+        fitted["fwhm_range"] = [
+            float(shape.profile.fwhm * np.exp(w)) for w in (trend.least, trend.most)
+        ]
+    return model, PSFReport(shape.profile.description, _ERROR_AFTER, fitted)
+
+
+def adapt_psf(
+    model: FieldModel, measurements: Measurements, progress: Callable[[], object]
+) -> tuple[FieldModel, PSFReport] | None:
+    """Return the model with a corrected PSF, and warn, if its bright sources call for one."""
+    given, chosen = model.psf.profile, _calibrators(model)
+    misfit = (model.sources[:, SHAPE] > POINT) | (measurements.ks_pvalue <= _HOPELESS_FIT)
+    weights = np.sqrt(model.sources[chosen, FLUX])
+    model = model.with_sources(_without_aligned_twins(model, chosen))
+    if len(model.sources) == len(misfit) and weights @ misfit[chosen] <= 0.5 * weights.sum():
+        return None
+
+    stretched = stretched_family(given, _MAX_SHEAR_CORRECTED)
+    king = king_family(given.fwhm, _MAX_SHEAR_CORRECTED)
+    for attempt in range(2):
+        if attempt or len(model.sources) == len(misfit):
+            _cautious_search(model, progress)
+        chosen = _calibrators(model)
+        calibrators = Calibrators(model, chosen)
+        shape = calibrators.fit(stretched)
+        if not given.varies:
+            other = calibrators.fit(king)
+            shape = other if other.deviance < shape.deviance - _KING_GAIN else shape
+        gain = calibrators.deviance(given) - shape.deviance
+        if gain < _MISMATCH_GAIN:
+            return None
+        model = _with_psf(model, shape.profile)
+
+    fitted = _describe(shape, len(chosen))
+    fitted |= {"given": given.description, "width_ratio": shape.profile.fwhm / given.fwhm}
+    excess = fitted["width_ratio"] - 1
+    warnings.warn(
+        f"The PSF disagrees with the data: the brightest compact sources ({len(chosen)}) are "
+        f"{abs(excess):.0%} {'wider' if excess > 0 else 'narrower'} at half maximum, with an axis "
+        f"ratio of {fitted['axis_ratio']:.2f} (the deviance falls by {gain:.0f}). They were fitted "
+        f"with {shape.profile.description}. Check the PSF, or whether these sources are extended.",
+        PSFMismatchWarning,
+        stacklevel=2,
+    )
+    return model, PSFReport(shape.profile.description, _ERROR_AFTER, fitted)
+
+
+def _cautious_search(model: FieldModel, progress: Callable[[], object]) -> None:
+    """Keep only the sources that a poor PSF could not have made."""
+    search(HybridSearch(model, Standards(model, _FALSE_ALARM, _ERROR_BEFORE)), progress)
+
+
+def _calibrators(model: FieldModel) -> IntArray:
+    """Return the best-measured compact sources, brightest first."""
+    sigmas = signal_to_noise(model) * (model.widths(model.sources) < PSF_LIKE)
+    order = np.argsort(-sigmas, kind="stable")[:_MOST_CALIBRATORS]
+    return order[sigmas[order] > _CALIBRATOR_SIGMAS]
+
+
+def _without_aligned_twins(model: FieldModel, chosen: IntArray) -> FloatArray:
+    """Merge close pairs if most bright sources are such pairs, all at one angle.
+
+    That is what an elongated PSF makes of single sources.
+    """
+    sources = model.sources.copy()
+    places = sources[:, X] + 1j * sources[:, Y]
+    twins: dict[int, int] = {}
+    n_objects = 0
+    for k in chosen:
+        if k not in twins.values():
+            n_objects += 1
+            gaps = np.where(sources[:, FLUX] < sources[k, FLUX], abs(places - places[k]), np.inf)
+            if gaps.min() < SPLIT_RADIUS * model.psf.fwhm:
+                twins[k] = int(gaps.argmin())
+    first, second = list(twins), list(twins.values())
+    if len(twins) < max(3, n_objects / 2):
+        return sources
+    if abs(np.exp(2j * np.angle(places[first] - places[second])).mean()) < 0.9:
+        return sources
+    sources[first, FLUX] += sources[second, FLUX]
+    return np.delete(sources, second, axis=0)
+
+
+def _with_psf(model: FieldModel, profile: Profile) -> FieldModel:
+    """Give a model another PSF, make its compact sources points of it, and refit."""
+    compact = model.widths(model.sources) < PSF_LIKE
+    factor = working_factor(model.grid.observation, profile.fwhm)
+    model = model.regridded(min(factor, model.grid.factor), profile)
+    sources = model.sources.copy()
+    sources[compact] = model.points(*sources[compact][:, [X, Y, FLUX]].T)
+    model = model.with_sources(sources)
+    refit(model, sweeps=1)
+    return model
+
+
+def _describe(shape: ShapeFit, n_sources: int) -> dict[str, Any]:
+    axis_ratio, theta = elongation(shape.parameters)
+    return {
+        "fwhm": shape.profile.fwhm,
+        "fwhm_err": float(shape.profile.fwhm * shape.errors[0]),
+        "axis_ratio": axis_ratio,
+        "theta": theta,
+        "n_sources": n_sources,
+    }

@@ -1,0 +1,133 @@
+"""From an observation and settings to measured sources."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._typing import FloatArray
+from ..errors import InputError
+from ..field.counts import EquivalentCounts, equivalent_counts
+from ..field.footprint import unexposed_pixels
+from ..field.model import FieldModel
+from ..field.observation import Observation
+from ..fitting.background import empty_model, fit_background
+from ..fitting.blends import fit_list
+from ..psf.profile import Profile, gaussian_profile
+from .calibration import PSFReport, adapt_psf, find_psf
+from .hybrid import search_and_measure
+from .judge import Standards
+from .measure import Measurements, measure
+from .peaks import measure_peaks
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A fitted model with its measurements.
+
+    `observation` holds the data as given; the model's grid holds them as `counts`.
+    """
+
+    observation: Observation
+    settings: Settings
+    counts: EquivalentCounts
+    model: FieldModel
+    measurements: Measurements
+    psf: PSFReport
+
+
+def solve(
+    observation: Observation,
+    settings: Settings,
+    *,
+    start: FloatArray | None = None,
+    search: bool = True,
+    hold_positions: bool = False,
+) -> Solution:
+    """Find and measure the sources.
+
+    `start` is (n, 2) positions in the observation's pixels. Without `search` the result has exactly
+    those sources, in their order.
+    """
+    profile = settings.profile(observation)
+    counts, counted = _as_counts(observation, settings, profile)
+    with tqdm(
+        desc="Fitting sources",
+        unit=" fits",
+        delay=1,
+        leave=False,
+        disable=not settings.progress_bar,
+    ) as bar:
+        if settings.fits_psf and counted.counts.any():
+            model, report = find_psf(counted, counts.subtracted, profile, bar.update)
+        else:
+            profile = profile or gaussian_profile(3 * observation.pixel_size)  # nothing to find
+            model = empty_model(counted, profile, counts.subtracted)
+            report = PSFReport(profile.description)
+        if start is not None:
+            _start_from(model, start, hold_positions)
+        if search:
+            model, measurements, report = _search(model, settings, report, bar.update)
+        else:
+            standards = Standards(model, settings.false_alarm, report.error)
+            measurements = measure(
+                model, standards, settings.seed, bar.update, hold_positions=hold_positions
+            )
+    return Solution(observation, settings, counts, model, measurements, report)
+
+
+def _search(
+    model: FieldModel, settings: Settings, report: PSFReport, progress: Callable[[], object]
+) -> tuple[FieldModel, Measurements, PSFReport]:
+    def run(model: FieldModel, report: PSFReport) -> Measurements:
+        standards = Standards(model, settings.false_alarm, report.error)
+        return search_and_measure(model, standards, settings.seed, progress)
+
+    measurements = run(model, report)
+    adapted = None if settings.fits_psf else adapt_psf(model, measurements, progress)
+    if adapted is None:
+        return model, measurements, report
+    model, report = adapted
+    return model, run(model, report), report
+
+
+def _as_counts(
+    observation: Observation, settings: Settings, profile: Profile | None
+) -> tuple[EquivalentCounts, Observation]:
+    """Return the data as Poisson counts, with what was never exposed masked."""
+    counts = equivalent_counts(
+        observation.counts,
+        mask=observation.mask,
+        error=observation.error,
+        gain=settings.gain,
+        fwhm=None if profile is None else profile.fwhm / observation.pixel_size,
+    )
+    background, mask = observation.background, observation.mask
+    if counts.note is not None and (counts.counts % 1).any():
+        background = None  # it was in counts that these data no longer have
+    if observation.exposure is None and np.ndim(background) == 0:
+        unexposed = unexposed_pixels(counts.counts, mask)
+        if unexposed is not None:
+            mask = unexposed if mask is None else mask | unexposed
+    return counts, replace(observation, counts=counts.counts, background=background, mask=mask)
+
+
+def _start_from(model: FieldModel, start: FloatArray, hold_positions: bool) -> None:
+    """Replace a model's sources by ones fitted from the given positions."""
+    shape = model.grid.observation.shape
+    outside = ~((start >= -0.5) & (start <= np.array(shape[::-1]) - 0.5)).all(axis=1)
+    if outside.any():
+        row = int(outside.argmax())
+        raise InputError(
+            f"Starting position {row + 1}, ({start[row, 0]:.6g}, {start[row, 1]:.6g}), is not on "
+            f"the {shape[1]} x {shape[0]} image. Leave it out, or widen the window."
+        )
+    model.exchange(np.ones(len(model.sources), bool), model.sources[:0])
+    model.set_background(*fit_background(model, structure=False))
+    x, y = model.grid.from_data(start).T
+    sources = model.points(x, y, np.zeros(len(start)))
+    measure_peaks(model, sources)
+    model.exchange(np.zeros(0, bool), sources)
+    fit_list(model, hold_positions=hold_positions)

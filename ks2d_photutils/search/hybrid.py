@@ -1,0 +1,177 @@
+"""The default search: peaks, splits, mergers and shapes, ranked by Poisson likelihood."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import BoolArray, FloatArray
+from ..field.model import FieldModel, exchanged
+from ..field.sources import E1, E2, FLUX, HELD, LOG_WIDTH, X, Y
+from ..fitting.background import UNKNOWN, fit_background
+from ..fitting.patch import Fit, Patch, neighbours
+from .judge import Judge, Standards
+from .loop import search
+from .measure import POOR_FIT, Measurements, measure
+from .moves import rivals
+from .peaks import find_peaks, measure_peaks
+
+_MAX_ROUNDS = 12
+_REVIEWS_PER_SOURCE = 8  # in one round; ends the rare cycle between patches that disagree
+# Refitting raises a peak's gain: a little on open sky, a lot where a neighbour took its light.
+_SKY_PROMISE, _BLEND_PROMISE = 0.65, 0.25
+_NOTICEABLE_SIGMAS = 0.5  # a change of background under a source that calls for a new review
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """Add `source` to the model if it `is_new`; otherwise review it against its rivals."""
+
+    source: FloatArray
+    is_new: bool
+    thorough: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The best fit to a patch, beside the refit of the sources that it had."""
+
+    proposal: Proposal
+    patch: Patch
+    before: Fit
+    best: Fit
+
+
+def search_and_measure(
+    model: FieldModel, standards: Standards, seed: int, progress: Callable[[], object]
+) -> Measurements:
+    """Search, in place; search harder where a blend fails its K-S test; and measure the result."""
+    model.sources[:, HELD] = 0
+    search(HybridSearch(model, standards), progress)
+    result = measure(model, standards, seed, progress)
+    suspects = (result.ks_pvalue < POOR_FIT) | (result.p_false > standards.false_alarm)
+    if suspects.any():
+        harder = HybridSearch(model, standards, suspects)
+        search(harder, progress)
+        if harder.n_changes:
+            result = measure(model, standards, seed, progress)
+    # The closer fit of a measurement can leave a borderline source just short of the threshold.
+    while (weak := result.p_false > standards.false_alarm).any():
+        for k in np.flatnonzero(weak):
+            rivals_for_light = weak & neighbours(model, model.sources[k])
+            weak[k] = result.p_false[k] >= result.p_false[rivals_for_light].max(initial=0.0)
+        model.exchange(weak, model.sources[:0])
+        result = measure(model, standards, seed, progress)
+    return result
+
+
+class HybridSearch:
+    """Change a model, in place, until no change is worth its price.
+
+    Each round adds the residual's peaks, reviews the sources whose surroundings changed, and refits
+    the background. `suspects` are reviewed first, from more starting points.
+    """
+
+    def __init__(
+        self, model: FieldModel, standards: Standards, suspects: BoolArray | None = None
+    ) -> None:
+        self.model, self._standards = model, standards
+        self._thorough = suspects is not None
+        self._pending = np.ones(len(model.sources), bool) if suspects is None else suspects.copy()
+        self._refused: dict[tuple[float, float], float] = {}
+        self.n_changes = 0
+
+    def propose(self) -> Iterator[Proposal]:
+        """Yield new peaks and reviews, round after round, until a round changes nothing."""
+        yield from self._reviews()
+        if self._thorough and not self.n_changes:
+            return
+        self._thorough = False
+        for _ in range(_MAX_ROUNDS):
+            earlier = self.n_changes
+            yield from self._peaks()
+            yield from self._reviews()
+            self._refit_background()
+            if self.n_changes == earlier and not self._pending.any():
+                return
+
+    def fit(self, proposal: Proposal) -> Trial:
+        """Fit the proposal's patch with and without the change, and pick the best account."""
+        source = proposal.source
+        members = neighbours(self.model, source)
+        extra = source[None] if proposal.is_new else None
+        for _ in range(4):
+            patch = Patch(self.model, members, extra)
+            judge = Judge(self._standards, patch, source, adding=proposal.is_new)
+            before = best = patch.fit(patch.sources)
+            if proposal.is_new:
+                fits: Iterator[Fit] = iter([patch.fit(np.vstack([before.sources, source]))])
+            else:
+                k = int(np.abs(patch.sources - source).sum(axis=1).argmin())
+                fits = rivals(judge, before, k, thorough=proposal.thorough)
+            for fit in fits:
+                if judge.prefers(fit, best):
+                    best = fit
+            if proposal.is_new or _size(best.sources) < _size(patch.sources, extra) + 0.2:
+                break
+            # A source that grew past its patch is judged again on all the pixels that it covers.
+            extra = best.sources
+        return Trial(proposal, patch, before, best)
+
+    def test(self, trial: Trial) -> bool:
+        """Refuse a peak that did not earn its price. A review always yields a fit to keep."""
+        return trial.best is not trial.before or not trial.proposal.is_new
+
+    def keep(self, trial: Trial) -> None:
+        """Adopt the best fit, and mark for review what it changed."""
+        members = trial.patch.members
+        changed = trial.best is not trial.before
+        pending = np.ones(len(trial.best.sources), bool) if changed else self._pending[members]
+        self._pending = exchanged(self._pending, members, pending)
+        self.n_changes += changed
+        trial.patch.adopt(trial.best)
+
+    def _peaks(self) -> Iterator[Proposal]:
+        model, n_sources = self.model, len(self.model.sources)
+        background = model.background_counts / self._standards.area
+        sky, split = self._standards.thresholds(background, n_sources)
+        in_blend = _BLEND_PROMISE * min(sky, split)
+        peaks, gains = find_peaks(model, in_blend if n_sources else _SKY_PROMISE * sky)
+        pixel = peaks[:, Y].astype(int), peaks[:, X].astype(int)
+        blended = model.light[pixel] > 0.2 * model.background[pixel]
+        needed = np.where(blended, in_blend, _SKY_PROMISE * sky)
+        for index in np.flatnonzero(gains > needed):
+            peak = peaks[index : index + 1]
+            place = (peak[0, X], peak[0, Y])
+            gain = measure_peaks(model, peak)[0]  # the sources added since may explain it
+            if gain > max(needed[index], 1.2 * self._refused.get(place, 0.0)):
+                self._refused[place] = gain
+                yield Proposal(peak[0], is_new=True)
+
+    def _reviews(self) -> Iterator[Proposal]:
+        for _ in range(_REVIEWS_PER_SOURCE * (np.count_nonzero(self._pending) + 4)):
+            if not self._pending.any():
+                return
+            k = int(np.where(self._pending, self.model.sources[:, FLUX], -1.0).argmax())
+            self._pending[k] = False
+            yield Proposal(self.model.sources[k].copy(), is_new=False, thorough=self._thorough)
+
+    def _refit_background(self) -> None:
+        model = self.model
+        old, old_error = model.background_within(model.sources), model.background_error
+        model.set_background(*fit_background(model))
+        if old_error == UNKNOWN or bool(old_error) != bool(model.background_error):
+            self._pending[:] = True
+            self.n_changes += 1
+            self._refused.clear()
+            return
+        shift = model.background_within(model.sources) - old
+        variance = old + model.sources[:, FLUX]
+        self._pending |= shift**2 > _NOTICEABLE_SIGMAS**2 * variance
+
+
+def _size(sources: FloatArray, more: FloatArray | None = None) -> float:
+    """Return the log of the longest axis among some sources."""
+    sources = sources if more is None else np.concatenate([sources, more])
+    major = sources[:, LOG_WIDTH] + np.hypot(sources[:, E1], sources[:, E2])
+    return float(major.max(initial=0.0))

@@ -1,0 +1,172 @@
+"""Which of two fits to a patch the data support, given that no PSF is exact."""
+
+import numpy as np
+from numba import njit
+
+from .._typing import BoolArray, FloatArray
+from ..field.model import FieldModel
+from ..field.sources import ELLIPTICAL, FLUX, POINT, SHAPE, X, Y
+from ..fitting.likelihood import BACKGROUND
+from ..fitting.patch import Fit, Patch
+from .significance import SPLIT_RADIUS, Significance
+
+#: Widths up to this multiple of the PSF's may be the PSF's fault; wider sources are extended.
+PSF_LIKE = 1.5
+#: A source that changes its neighbours' light by less than this share is put down to PSF error.
+LEAST_CONTRAST = 0.1
+#: The share of its own light by which a fitted shape, or light subtracted earlier, may be wrong.
+SHAPE_ERROR = 0.3
+_WIDTH_DISCOUNT = 4.0  # by which a pair must beat one wider source, if nothing vouches for the PSF
+_WIDTH_SURCHARGE = 4.0  # by which a wider source must beat a pair, if other sources do
+_LEAST_WIDTH_PRICE = 5.0
+_ELLIPSE_PRICE = 12.0
+_BARELY_EXTENDED = 1.2
+_WITNESS_SIGMAS = 7.0
+_MOST_WITNESSES = 100
+
+
+class Standards:
+    """What a source must show to be believed, anywhere in one model.
+
+    `psf_error` is the share of a point source's light by which its model may be wrong.
+    """
+
+    def __init__(self, model: FieldModel, false_alarm: float, psf_error: float = 0.0) -> None:
+        self.false_alarm, self.psf_error = false_alarm, psf_error
+        self.area = int(np.count_nonzero(model.grid.exposure))
+        self.significance = Significance(model.psf, self.area)
+
+    def thresholds(self, background: float, n_others: int) -> tuple[float, float]:
+        """Return the gains needed on open sky, and beside a brighter source."""
+        return (
+            self.significance.sky_threshold(self.false_alarm, background, n_others),
+            self.significance.split_threshold(self.false_alarm, n_others),
+        )
+
+
+class Judge:
+    """Prices for sources and shapes around `focus`, in deviance, that hold the false-alarm rate."""
+
+    def __init__(
+        self, standards: Standards, patch: Patch, focus: FloatArray, *, adding: bool = False
+    ) -> None:
+        self.standards, self.patch = standards, patch
+        self.background = _background_under(patch, focus)
+        n_others = len(patch.model.sources) - 1 + adding
+        self.sky, self.split = standards.thresholds(self.background, n_others)
+        confirmed = _psf_is_confirmed(patch.model, patch.members)
+        adjustment = _WIDTH_SURCHARGE if confirmed else -_WIDTH_DISCOUNT
+        self.width = max(min(self.split, self.sky) + adjustment, _LEAST_WIDTH_PRICE)
+
+    def shape_price(self, source: FloatArray) -> float:
+        """Return the part of a source's price that its fitted shape accounts for."""
+        return _price(source[None], 0.0, 0.0, 0.0, self.width, _ELLIPSE_PRICE)
+
+    def price(self, sources: FloatArray) -> float:
+        """Return the deviance that a list of sources must gain to be worth having."""
+        radius = SPLIT_RADIUS * self.patch.model.psf.fwhm
+        return _price(sources, radius, self.sky, self.split, self.width, _ELLIPSE_PRICE)
+
+    def prefers(self, challenger: Fit, holder: Fit) -> bool:
+        """Say whether `challenger` is the better account of the patch."""
+        extra_price = self.price(challenger.sources) - self.price(holder.sources)
+        gain = holder.deviance - challenger.deviance
+        if len(challenger.sources) > len(holder.sources) and gain > extra_price:
+            gain = self.sure_gain(holder, challenger)
+        elif len(challenger.sources) < len(holder.sources) and gain <= extra_price:
+            gain = -self.sure_gain(challenger, holder)
+        return gain > extra_price + 1e-3
+
+    def sure_gain(self, fewer: Fit, more: Fit) -> float:
+        """Return what more sources gain, less the part that an error of shape could explain."""
+        gain = fewer.deviance - more.deviance
+        if gain <= 0:
+            return gain
+        patch = self.patch
+        change = np.abs(more.expected - fewer.expected)
+        weight = change / (more.expected + fewer.expected)
+        strength = weight @ change
+        light = fewer.expected - fewer.level * patch.pixels[BACKGROUND]
+        overlap = weight @ light
+        if strength <= LEAST_CONTRAST * overlap:
+            return 0.0
+        doubt = self.standards.psf_error * overlap
+        shaped = self._doubtful_shapes(fewer, more)
+        if len(shaped):
+            doubt += max(SHAPE_ERROR - self.standards.psf_error, 0.0) * (
+                weight @ patch.light_of(shaped)
+            )
+        known = patch.model.grid.known
+        if known is not None:
+            doubt += SHAPE_ERROR * (weight @ known.ravel()[patch.index])
+        return float(gain * max(1 - doubt / strength, 0.0) ** 2)
+
+    def _doubtful_shapes(self, fewer: Fit, more: Fit) -> FloatArray:
+        """Return the sources of fitted shape whose misfit could pass for the extra sources."""
+        model = self.patch.model
+        outside = model.sources[(model.sources[:, SHAPE] > POINT) & ~self.patch.members]
+        inside = fewer.sources[fewer.sources[:, SHAPE] > POINT]
+        if len(inside) > np.count_nonzero(more.sources[:, SHAPE]):
+            # Points that replace a wide source are a rival account of it, not a patch on its
+            # misfit; unless it takes a ring of them to mimic a slightly different PSF.
+            mimics = len(more.sources) - len(fewer.sources) >= 2
+            inside = inside[model.widths(inside) < PSF_LIKE] if mimics else inside[:0]
+        return np.concatenate([outside, inside])
+
+
+def _background_under(patch: Patch, source: FloatArray) -> float:
+    """Return the background counts in a pixel at a source."""
+    model = patch.model
+    height, width = model.grid.shape
+    row = min(max(round(source[Y]), 0), height - 1)
+    column = min(max(round(source[X]), 0), width - 1)
+    level = model.background[row, column]
+    if level == 0 and patch.pixels.size:
+        level = patch.pixels[BACKGROUND].mean()
+    return float(max(level, 1e-12))
+
+
+def signal_to_noise(model: FieldModel) -> FloatArray:
+    """Return roughly how many standard deviations each source's flux is, were it alone."""
+    flux = model.sources[:, FLUX]
+    return flux / np.sqrt(flux + model.background_within(model.sources) + 1e-9)
+
+
+def is_extended(model: FieldModel) -> BoolArray:
+    """Mark the sources too wide for the PSF to be at fault, given how well the others fit it."""
+    widths = model.widths(model.sources)
+    confirmed = _psf_is_confirmed(model, np.zeros(len(widths), bool))
+    return widths > (_BARELY_EXTENDED if confirmed else PSF_LIKE)
+
+
+def _psf_is_confirmed(model: FieldModel, in_question: BoolArray) -> bool:
+    """Say whether the other bright, compact sources mostly have the PSF's own width."""
+    others = np.flatnonzero(~in_question[:_MOST_WITNESSES])
+    sources = model.sources[others]
+    noise = sources[:, FLUX] + model.background_within(sources)
+    witnesses = sources[sources[:, FLUX] ** 2 > _WITNESS_SIGMAS**2 * noise]
+    shaped = witnesses[witnesses[:, SHAPE] > POINT]
+    against = np.count_nonzero(model.widths(shaped) < PSF_LIKE) if len(shaped) else 0
+    return bool(len(witnesses) - len(shaped) > 2 * against)
+
+
+@njit(cache=True, nogil=True)
+def is_split(sources: FloatArray, k: int, radius: float) -> bool:
+    """Say whether source `k` lies within `radius` of a brighter one."""
+    for other in range(len(sources)):
+        brighter = (sources[other, FLUX], other) > (sources[k, FLUX], k)
+        gap = np.hypot(sources[other, X] - sources[k, X], sources[other, Y] - sources[k, Y])
+        if brighter and gap < radius:
+            return True
+    return False
+
+
+@njit(cache=True, nogil=True)
+def _price(
+    sources: FloatArray, radius: float, sky: float, split: float, width: float, ellipse: float
+) -> float:
+    total = 0.0
+    for k in range(len(sources)):
+        total += split if is_split(sources, k, radius) else sky
+        total += width * (sources[k, SHAPE] > POINT) + ellipse * (sources[k, SHAPE] == ELLIPTICAL)
+    return total

@@ -1,0 +1,103 @@
+"""The errors, significance and goodness of fit of the sources that a search has settled on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import BoolArray, FloatArray, IntArray
+from ..field.model import FieldModel
+from ..field.sources import FLUX, HELD, LOG_WIDTH, POINT, SHAPE, X, Y
+from ..fitting.blends import blocks, fitted_parameters, refit_block
+from ..fitting.likelihood import PIXEL_X, PIXEL_Y, first_parameters
+from ..fitting.patch import Fit, Patch, invert_information
+from ..stats.refitted import refitted_test
+from .judge import Judge, Standards, is_split
+from .moves import without
+from .significance import SPLIT_RADIUS
+
+POOR_FIT = 0.01  # the K-S p-value below which a blend has failed
+KS_RADIUS = 1.5  # FWHM around each source of a blend
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """What a method reports of each of a model's sources, in the model's order and pixels.
+
+    `covariance` is that of flux, x and y, allowing for the neighbours and the background.
+    """
+
+    covariance: FloatArray
+    p_false: FloatArray
+    ks_pvalue: FloatArray
+    converged: BoolArray
+
+
+def measure(
+    model: FieldModel,
+    standards: Standards,
+    seed: int,
+    progress: Callable[[], object],
+    *,
+    hold_positions: bool = False,
+) -> Measurements:
+    """Refit each blend closely, in place, and measure its sources."""
+    n = len(model.sources)
+    result = Measurements(np.zeros((n, 3, 3)), np.ones(n), np.ones(n), np.ones(n, bool))
+    for number, block in enumerate(blocks(model)):
+        patch, fit = refit_block(model, block)
+        own = np.searchsorted(np.flatnonzero(patch.members), block)
+        jacobian, _, information = patch.linearise(fit.sources, fit.level)
+        varied = fitted_parameters(fit.sources)
+        of_varied = invert_information(information[np.ix_(varied, varied)])
+        if hold_positions:
+            covariance = np.full(information.shape, np.nan)
+            covariance[np.ix_(varied, varied)] = of_varied
+        else:
+            covariance = invert_information(information)
+        result.ks_pvalue[block] = _blend_pvalue(
+            patch, fit, own, jacobian[varied], of_varied, np.random.default_rng([seed, number])
+        )
+        starts = first_parameters(fit.sources)
+        for index, k in zip(block, own, strict=True):
+            main = slice(starts[k], starts[k] + 3)
+            result.covariance[index] = covariance[main, main]
+            result.p_false[index] = _p_false(Judge(standards, patch, fit.sources[k]), fit, k)
+            result.converged[index] = fit.converged and (hold_positions or not fit.sources[k, HELD])
+        progress()
+    return result
+
+
+def _blend_pvalue(
+    patch: Patch,
+    fit: Fit,
+    own: IntArray,
+    jacobian: FloatArray,
+    covariance: FloatArray,
+    rng: np.random.Generator,
+) -> float:
+    x, y = patch.pixels[PIXEL_X], patch.pixels[PIXEL_Y]
+    window = np.zeros(len(x), bool)
+    for source in fit.sources[own]:
+        radius = max(KS_RADIUS * patch.model.psf.fwhm * np.exp(source[LOG_WIDTH]), 2.0)
+        window |= (x - source[X]) ** 2 + (y - source[Y]) ** 2 <= radius**2
+    return refitted_test(x, y, patch.counts, fit.expected, jacobian, covariance, window, rng)[1]
+
+
+def _p_false(judge: Judge, fit: Fit, k: int) -> float:
+    """Return the chance of a false source as strong as source `k` of a fit, in the whole image."""
+    patch, source = judge.patch, fit.sources[k]
+    rest = without(fit.sources, k)
+    fewer = patch.fit(rest)
+    moved = np.hypot(*(fewer.sources[:, [X, Y]] - rest[:, [X, Y]]).T)
+    remaining = np.hypot(*(fewer.sources[:, [X, Y]] - source[[X, Y]]).T)
+    if ((rest[:, FLUX] < source[FLUX]) & (remaining < moved)).any():
+        # A fainter neighbour took this source's place: that tests the neighbour, not this source.
+        rest[:, HELD] = 1
+        fewer = patch.fit(rest)
+    gain = judge.sure_gain(fewer, fit)
+    split = is_split(fit.sources, k, SPLIT_RADIUS * patch.model.psf.fwhm)
+    if source[SHAPE] > POINT:
+        gain -= judge.shape_price(source)
+    n_others = len(patch.model.sources) - 1
+    return judge.standards.significance.p_false(gain, judge.background, n_others, split=split)
