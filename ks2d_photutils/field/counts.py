@@ -129,7 +129,7 @@ def _are_plain_counts(data: FloatArray, good: BoolArray, error: FloatArray | Non
     if abs(shortfall) < 0.1 * level + 4 * uncertainty:
         return True
     # Very bright sources can fill an image with curvature, which is not noise.
-    return blocks.whiteness() < 0.4 and (shortfall > 0 or np.median(blocks.power) < 0.2)
+    return bool(blocks.whiteness() < 0.4 and (shortfall > 0 or np.median(blocks.power) < 0.2))
 
 
 def _recover(

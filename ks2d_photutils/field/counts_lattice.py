@@ -36,37 +36,50 @@ def photon_size(data: FloatArray, good: BoolArray) -> float | None:
     stride = max(data.size // 2**18, 1)
     rows = np.arange(data.shape[0]) // 8 % stride == 0
     data, good = data[rows], good[rows]
-    if _shows_whole_numbers(data, good):
+    share = _whole_share(data, good)
+    if share > 0.9:
         steps = np.diff(np.unique(data[good]))
         # Counts times a whole number are whole too, but skip values.
         if steps.size > 1 and steps.min() > 1.5 and np.abs(_wrap(steps / steps.min())).max() < 1e-3:
             return float(steps.min())
         return 1.0
-    values, repeats = np.unique(data[good], return_counts=True)
+    size = _commonest_step(data[good])
+    if size is not None and _whole_share(data / size, good) > 1.2 * share:
+        return size
+    return 1.0 if share else None
+
+
+def _commonest_step(pixels: FloatArray) -> float | None:
+    """Return the spacing of the values that recur most."""
+    values, repeats = np.unique(pixels, return_counts=True)
     common = np.argsort(-repeats, kind="stable")[:6]
     common = common[repeats[common] >= max(3, repeats[common[:2]].min(initial=2**62) / 8)]
     if common.size < 2:
         return None
     size = np.diff(np.sort(values[common])).min()
     distance = values - values[common[0]]
-    if size < 1e-12 * np.abs(distance).max():
+    if size < 1e-9 * np.abs(values).max():
         return None
     for reach in (30, 1e3, 1e5):  # Far values pin down the size that near ones gave roughly.
         near = (np.abs(distance) < reach * size) & (np.abs(_wrap(distance / size)) < 0.01)
         multiple = np.rint(distance[near] / size) * (repeats[near] > 1)
+        if not multiple.any():
+            return None
         size = np.sum(multiple * distance[near]) / np.sum(multiple**2)
-    return float(size) if _shows_whole_numbers(data / size, good) else None
+    return float(size)
 
 
-def _shows_whole_numbers(image: FloatArray, good: BoolArray) -> bool:
-    """Say whether the pixel-to-pixel ripple falls on whole numbers far more than by chance."""
-    if np.abs(_wrap(image[good] - image[good][:1])).max(initial=0) < 1e-4:
-        return bool(np.abs(image).max() < 2**22 or np.ptp(image[good]) > 0)
+def _whole_share(image: FloatArray, good: BoolArray) -> float:
+    """Return how much of the pixel-to-pixel ripple is whole; 0 if chance could explain it."""
+    values = image[good] - image[good][:1]
+    if np.abs(_wrap(values)).max(initial=0) < 1e-4:
+        return float(np.any(np.abs(values) > 0.5))
     values = ripple(image)[ndimage.minimum_filter(good, 3)]
     values = values[np.abs(values) > 0.5]
-    whole = np.sum(np.abs(_wrap(values)) < 0.02)
+    whole = np.sum(np.abs(_wrap(values)) < 0.01)
+    chance = 0.02 * values.size
     # A symmetric model repeats each value up to eight times, which the margin allows for.
-    return bool(whole > 0.2 * values.size + 4 * np.sqrt(values.size * 0.04 * 8))
+    return float(whole / values.size) if whole > 2 * chance + 5 * np.sqrt(8 * chance) + 8 else 0.0
 
 
 def recover_photons(image: FloatArray, good: BoolArray, fwhm: float) -> Photons | None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import chdtri
 
-from .._typing import BoolArray, FloatArray
+from .._typing import BoolArray, FloatArray, IntArray
 
 BLOCK = 4
 _ENOUGH_BLOCKS = 16
@@ -25,7 +25,8 @@ class Blocks:
     power: FloatArray
     coarse_power: FloatArray
     fine_power: FloatArray
-    corner: FloatArray
+    curvature: FloatArray
+    corner: IntArray
 
     @classmethod
     def of(cls, image: FloatArray, good: BoolArray, limit: int = 2**16) -> "Blocks":
@@ -45,7 +46,8 @@ class Blocks:
             power=squares[:, _DEGREE >= 3].mean(axis=1),
             coarse_power=squares[:, _DEGREE == 3].mean(axis=1),
             fine_power=squares[:, _DEGREE >= 5].mean(axis=1),
-            corner=np.argwhere(whole) * float(stride * BLOCK),
+            curvature=squares[:, _DEGREE == 2].mean(axis=1),
+            corner=np.argwhere(whole) * (stride * BLOCK),
         )
 
     @property
@@ -58,9 +60,9 @@ class Blocks:
         """The blocks that vary by more than single-precision rounding."""
         return self.power > (3e-7 * self.level) ** 2 + 1e-200
 
-    def whiteness(self) -> float:
+    def whiteness(self, among: BoolArray | None = None) -> float:
         """Return fine over coarse power: near 1 for white noise, less for anything smoother."""
-        rough = self.rough
+        rough = self.rough if among is None else among
         if not rough.any():
             return 0.0
         fine, coarse = self.fine_power[rough], self.coarse_power[rough]
@@ -112,14 +114,17 @@ def sky_variance(image: FloatArray, good: BoolArray, blocks: Blocks) -> FloatArr
     if blocks.are_few:
         steps = np.diff(image[good])
         return float((1.4826 * np.median(np.abs(steps))) ** 2 / 2)
-    power = blocks.power[blocks.rough]
+    # Curvature marks a source, and says nothing of a block's noise.
+    rough = blocks.rough
+    sky = rough & (blocks.curvature <= 6 * np.quantile(blocks.curvature[rough], 0.25))
+    power = blocks.power[sky]
     variance = typical_power(power)
-    if blocks.whiteness() < 0.75 - 3 / np.sqrt(power.size):
+    if blocks.whiteness(sky) < 0.75 - 3 / np.sqrt(power.size):
         return max(variance, _correlated_variance(image, good))
 
     side = 48 if image.size < 2**20 else 96
     tile_shape = [max(round(length / side), 1) for length in image.shape]
-    index = (blocks.corner[blocks.rough] * tile_shape / image.shape).astype(int)
+    index = (blocks.corner[sky] * tile_shape / image.shape).astype(int)
     label = np.ravel_multi_index(tuple(index.T), tile_shape)
     members = np.bincount(label, minlength=np.prod(tile_shape))
     tiles = np.full(members.size, variance)

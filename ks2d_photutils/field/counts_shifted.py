@@ -30,7 +30,7 @@ class Shift:
     """Counts are ``gain * (data + offset) + extra``. `basis` is None for a noise-free image."""
 
     gain: float
-    offset: float
+    offset: FloatArray | float
     extra: FloatArray | None
     basis: str | None
 
@@ -59,37 +59,56 @@ def find_shift(
     gain = gain or _assumed_gain(noise)
     tiles = tile_medians(data, good, side)
     sky = spread_tiles(tiles, data.shape)
-    if np.ndim(variance) == 0:
-        needed = np.full(data.shape, _offset_for(variance, gain) - level)
-    else:
-        needed = _offset_for(variance, gain) - sky
-    # With a gradient in the sky, its faintest part must still have the measured variance.
-    needed = np.maximum(needed, 0.9 * _offset_for(variance, gain) - sky)
-
+    offset, extra = _match_sky(sky, _level_for(variance, gain))
     pits = _pits(data, good, tiles, variance)
     if pits.any():
-        near = ndimage.distance_transform_edt(~pits) <= max(1.5 * fwhm, 3)
-        local = variance_of_residuals(np.where(good, data - sky, 0), fwhm)
-        needed = np.where(near, np.maximum(needed, gain * local - sky), needed)
-    return _split(needed, data, good, gain, basis)
+        left = _left_by_sources(pits, np.where(good, data - sky, 0), fwhm)
+        extra = np.maximum(extra, gain * left - sky - offset)
+    return _shift(data, good, gain, offset, extra, basis)
 
 
 def _assumed_gain(noise: float) -> float:
     return float(np.clip(noise, *_SKY_NOISE_RANGE) / noise)
 
 
-def _offset_for(variance: FloatArray | float, gain: float) -> FloatArray:
+def _level_for(variance: FloatArray | float, gain: float) -> FloatArray:
     """Return the level, in data units, that has this variance and lies 4 sigma above zero."""
     return np.maximum(gain * variance, 4 * np.sqrt(variance))
 
 
-def _split(
-    needed: FloatArray, data: FloatArray, good: BoolArray, gain: float, basis: str | None
+def _match_sky(
+    sky: FloatArray, level: FloatArray | float
+) -> tuple[FloatArray | float, FloatArray | float]:
+    """Return the offset and the extra light, in data units, that bring the sky to `level`."""
+    lowest = np.min(level)
+    if np.ndim(level):
+        offset = max(np.quantile(level - sky, 0.1), 0.3 * lowest - sky.min())
+    else:
+        # Sources raise the estimate of the sky, so its lower values are the truer.
+        offset = max(lowest - np.quantile(sky, 0.25), 0.9 * lowest - sky.min())
+    if np.quantile((sky + offset) / level, 0.75) > 1.6:
+        # A steep sky would be taken for noisier than it is, so flatten it.
+        offset = lowest - sky
+    return offset, np.maximum(level - sky - offset, 0) if np.ndim(level) else 0.0
+
+
+def _left_by_sources(pits: BoolArray, residual: FloatArray, fwhm: float) -> FloatArray:
+    """Return the variance around pits, and 0 elsewhere."""
+    near = ndimage.distance_transform_edt(~pits) <= max(1.5 * fwhm, 3)
+    return near * variance_of_residuals(residual, fwhm)
+
+
+def _shift(
+    data: FloatArray,
+    good: BoolArray,
+    gain: float,
+    offset: FloatArray | float,
+    extra: FloatArray | float,
+    basis: str | None,
 ) -> Shift:
-    """Divide a map of offsets into its least value and the extra light above that."""
-    offset = float(needed[good].min())
-    extra = np.where(good, gain * (np.maximum(needed, -data) - offset), 0.0)
-    return Shift(gain, offset, extra if extra.any() else None, basis)
+    """Add what extra light is still needed to keep every pixel from going below zero."""
+    in_counts = np.where(good, gain * np.maximum(extra, -(data + offset)), 0.0)
+    return Shift(gain, offset, in_counts if in_counts.any() else None, basis)
 
 
 def _pits(
@@ -110,14 +129,16 @@ def _from_error(
     variance = np.where(good, error, 0.0) ** 2
     noise = float(np.sqrt(np.median(variance[variance > 0])))
     gain = gain or _gain_from_error(data[good], variance[good], noise) or _assumed_gain(noise)
-    wanted = _offset_for(variance, gain) - data
-    typical = float(np.median(wanted[good]))
-    needed = spread_tiles(tile_medians(wanted, good, side), data.shape)
-    if np.ptp(needed[good]) < 0.05 * gain * noise**2:
-        needed = np.full(data.shape, typical)
-    # Pixel by pixel, `wanted` holds the data's own noise; only what stands out of that is real.
-    needed = np.where(wanted > needed + 5 * noise, wanted, needed)
-    return _split(needed, data, good, gain, "the given errors")
+    level = _level_for(variance, gain)
+    sky = spread_tiles(tile_medians(data, good, side), data.shape)
+    tiles = tile_medians(level, good, side)
+    smooth_level = np.maximum(spread_tiles(tiles, data.shape), tiles.min())
+    is_flat = np.ptp(tiles) < 0.1 * tiles.min()
+    offset, extra = _match_sky(sky, float(np.median(tiles)) if is_flat else smooth_level)
+    # Pixel by pixel this holds the data's own noise; only what stands out of that is real.
+    lacking = level - data - offset
+    extra = np.where(lacking > extra + 5 * np.sqrt(smooth_level / gain), lacking, extra)
+    return _shift(data, good, gain, offset, extra, "the given errors")
 
 
 def _gain_from_error(data: FloatArray, variance: FloatArray, noise: float) -> float | None:
@@ -153,11 +174,8 @@ def _noise_free(data: FloatArray, good: BoolArray, gain: float | None, fwhm: flo
     if gain is None and 0.5 < light.sum() < 100 and light.min() > -0.01 * light.max():
         gain = 1e4 / light.sum()
     gain = gain or 1.0
-    needed = np.full(data.shape, max(-sky, 0.0))
     pits = (gain * light < -1) & (data < 0)
-    if pits.any():
-        near = ndimage.distance_transform_edt(~pits) <= max(1.5 * fwhm, 3)
-        needed += near * gain * variance_of_residuals(light, fwhm)
-    else:
-        needed[:] = max(-data[good].min(), 0.0)
-    return _split(needed, data, good, gain, None)
+    if not pits.any():
+        return Shift(gain, max(-data[good].min(), 0.0), None, None)
+    extra = gain * _left_by_sources(pits, light, fwhm)
+    return _shift(data, good, gain, max(-sky, 0.0), extra, None)
