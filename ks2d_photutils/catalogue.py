@@ -142,7 +142,7 @@ def _metadata(solution: Solution) -> dict[str, Any]:
         "seed": int(settings.seed),
         "psf": solution.psf.description,
         "background": background,
-        "background_mean": model.background_counts / area,
+        "background_mean": float(model.background_counts / area),
         "versions": {"ks2d_photutils": __version__} | libraries,
     }
     if solution.psf.fitted:

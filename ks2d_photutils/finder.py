@@ -41,6 +41,9 @@ class KS2DStarFinder(StarFinderBase):
         Exposure of each pixel, in any unit.
     gain : float, optional
         Counts in one unit of the data, for data that are not plain counts.
+    local_test : bool, optional
+        Make ``"classic"`` decide by the K-S test around each blend, averaged over four turns of
+        the axes, and not by the paper's test of the whole image. ``"hybrid"`` always tests locally.
     seed : int, optional
         Seed of the simulations. The same input and seed give the same table.
     progress_bar : bool, optional
@@ -71,12 +74,13 @@ class KS2DStarFinder(StarFinderBase):
         background: Any = None,
         exposure: Any = None,
         gain: float | None = None,
+        local_test: bool = False,
         seed: int = 0,
         progress_bar: bool = False,
     ) -> None:
         self.psf, self.fwhm, self.method, self.false_alarm = psf, fwhm, method, false_alarm
         self.background, self.exposure, self.gain = background, exposure, gain
-        self.seed, self.progress_bar = seed, progress_bar
+        self.local_test, self.seed, self.progress_bar = local_test, seed, progress_bar
         Settings.of(self)
 
     def __call__(self, data: Any, mask: Any = None, *, error: Any = None) -> QTable | None:

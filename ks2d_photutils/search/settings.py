@@ -24,6 +24,7 @@ class Settings:
     method: str = "hybrid"
     false_alarm: float = 0.05
     gain: float | None = None
+    local_test: bool = False
     seed: int = 0
     progress_bar: bool = False
 
