@@ -40,11 +40,12 @@ def _rough_background(grid: Grid, fwhm: float) -> FloatArray:
     return grid.template * _enlarge((counts + prior) / (template + prior / mean), cell, grid.shape)
 
 
-def fit_background(model: FieldModel, *, structure: bool = True) -> tuple[FloatArray, float | None]:
+def fit_background(model: FieldModel, *, structure: bool = True, suspected: FloatArray | None = None) -> tuple[FloatArray, float | None]:
     """Return the background that suits the model's sources, and its `background_error`.
 
     A level that the user gave is kept, and a map is scaled. Otherwise the background follows the
-    exposure, with any smooth `structure` that is significant.
+    exposure, with any smooth `structure` that is significant. `suspected` are peaks too weak to be
+    sources so far, which must not pass for structure: it would hide them for good.
     """
     grid, given = model.grid, model.grid.observation.background
     template = grid.template
@@ -59,7 +60,8 @@ def fit_background(model: FieldModel, *, structure: bool = True) -> tuple[FloatA
         return background, 0.0
 
     cell = max(round(model.psf.fwhm), 1)
-    counts, light, flat = (rebin(image, cell) for image in (grid.counts, model.light, background))
+    light = model.light if suspected is None else model.light + model.render(suspected)
+    counts, light, flat = (rebin(image, cell) for image in (grid.counts, light, background))
     pattern = _find_structure(counts, np.maximum(light, 0.0), flat)
     if pattern is None:
         return background, 0.0

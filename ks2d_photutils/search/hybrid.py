@@ -1,5 +1,6 @@
 """The default search: peaks, splits, mergers and shapes, ranked by Poisson likelihood."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .._typing import BoolArray, FloatArray
 from ..field.model import FieldModel, exchanged
-from ..field.sources import E1, E2, FLUX, HELD, LOG_WIDTH, X, Y
+from ..field.sources import E1, E2, FLUX, HELD, LOG_WIDTH, SHAPE, X, Y, no_sources
 from ..fitting.background import UNKNOWN, fit_background
 from ..fitting.patch import Fit, Patch, neighbours
 from .judge import Judge, Standards
@@ -17,9 +18,10 @@ from .moves import rivals
 from .peaks import find_peaks, measure_peaks
 
 _MAX_ROUNDS = 12
-_REVIEWS_PER_SOURCE = 8  # in one round; ends the rare cycle between patches that disagree
+_REVIEWS_PER_SOURCE = 12  # in one round
 # Refitting raises a peak's gain: a little on open sky, a lot where a neighbour took its light.
 _SKY_PROMISE, _BLEND_PROMISE = 0.65, 0.25
+_SUSPICIOUS = 0.4  # of the threshold: a peak that is kept out of the background
 _NOTICEABLE_SIGMAS = 0.5  # a change of background under a source that calls for a new review
 
 
@@ -79,6 +81,8 @@ class HybridSearch:
         self._thorough = suspects is not None
         self._pending = np.ones(len(model.sources), bool) if suspects is None else suspects.copy()
         self._refused: dict[tuple[float, float], float] = {}
+        self._suspected, self._suspicious_gain = no_sources(), 0.0
+        self._history: Counter[tuple[int, ...]] = Counter()
         self.n_changes = 0
 
     def propose(self) -> Iterator[Proposal]:
@@ -119,8 +123,16 @@ class HybridSearch:
         return Trial(proposal, patch, before, best)
 
     def test(self, trial: Trial) -> bool:
-        """Refuse a peak that did not earn its price. A review always yields a fit to keep."""
-        return trial.best is not trial.before or not trial.proposal.is_new
+        """Refuse a peak that did not earn its price, and growth that was undone twice before.
+
+        Overlapping patches can disagree about a borderline source; then the simpler model stands.
+        """
+        if trial.best is trial.before:
+            return not trial.proposal.is_new
+        before, after = (_complexity(fit.sources) for fit in (trial.before, trial.best))
+        place = (trial.proposal.source[[X, Y]] // self.model.psf.fwhm).astype(int)
+        self._history[*place, before, after] += 1
+        return after < before or self._history[*place, before, after] <= 2
 
     def keep(self, trial: Trial) -> None:
         """Adopt the best fit, and mark for review what it changed."""
@@ -136,7 +148,8 @@ class HybridSearch:
         background = model.background_counts / self._standards.area
         sky, split = self._standards.thresholds(background, n_sources)
         in_blend = _BLEND_PROMISE * min(sky, split)
-        peaks, gains = find_peaks(model, in_blend if n_sources else _SKY_PROMISE * sky)
+        peaks, gains = find_peaks(model, in_blend if n_sources else _SUSPICIOUS * sky)
+        self._suspected, self._suspicious_gain = peaks[gains > _SUSPICIOUS * sky], _SUSPICIOUS * sky
         pixel = peaks[:, Y].astype(int), peaks[:, X].astype(int)
         blended = model.light[pixel] > 0.2 * model.background[pixel]
         needed = np.where(blended, in_blend, _SKY_PROMISE * sky)
@@ -159,7 +172,8 @@ class HybridSearch:
     def _refit_background(self) -> None:
         model = self.model
         old, old_error = model.background_within(model.sources), model.background_error
-        model.set_background(*fit_background(model))
+        unexplained = measure_peaks(model, self._suspected) > self._suspicious_gain
+        model.set_background(*fit_background(model, suspected=self._suspected[unexplained]))
         if old_error == UNKNOWN or bool(old_error) != bool(model.background_error):
             self._pending[:] = True
             self.n_changes += 1
@@ -168,6 +182,10 @@ class HybridSearch:
         shift = model.background_within(model.sources) - old
         variance = old + model.sources[:, FLUX]
         self._pending |= shift**2 > _NOTICEABLE_SIGMAS**2 * variance
+
+
+def _complexity(sources: FloatArray) -> int:
+    return 4 * len(sources) + int(sources[:, SHAPE].sum())
 
 
 def _size(sources: FloatArray, more: FloatArray | None = None) -> float:

@@ -58,18 +58,25 @@ class Judge:
         adjustment = _WIDTH_SURCHARGE if confirmed else -_WIDTH_DISCOUNT
         self.width = max(min(self.split, self.sky) + adjustment, _LEAST_WIDTH_PRICE)
 
-    def shape_price(self, source: FloatArray) -> float:
-        """Return the part of a source's price that its fitted shape accounts for."""
-        return _price(source[None], 0.0, 0.0, 0.0, self.width, _ELLIPSE_PRICE)
+    def shape_price(self, shapes: FloatArray) -> float:
+        """Return the price of some sources' fitted shapes, given their `SHAPE` column."""
+        widths, ellipses = np.count_nonzero(shapes), np.count_nonzero(shapes == ELLIPTICAL)
+        return float(self.width * widths + _ELLIPSE_PRICE * ellipses)
 
-    def price(self, sources: FloatArray) -> float:
-        """Return the deviance that a list of sources must gain to be worth having."""
+    def extra_price(self, new: FloatArray, old: FloatArray) -> float:
+        """Return the deviance that `new` sources must gain over `old` ones."""
+        if len(new) < len(old):
+            return -self.extra_price(old, new)
         radius = SPLIT_RADIUS * self.patch.model.psf.fwhm
-        return _price(sources, radius, self.sky, self.split, self.width, _ELLIPSE_PRICE)
+        added = len(new) - len(old)
+        # Only added sources are priced: nudging one across the radius must not earn a refund.
+        on_sky = min(max(_count_unsplit(new, radius) - _count_unsplit(old, radius), 0), added)
+        shapes = self.shape_price(new[:, SHAPE]) - self.shape_price(old[:, SHAPE])
+        return on_sky * self.sky + (added - on_sky) * self.split + shapes
 
     def prefers(self, challenger: Fit, holder: Fit) -> bool:
         """Say whether `challenger` is the better account of the patch."""
-        extra_price = self.price(challenger.sources) - self.price(holder.sources)
+        extra_price = self.extra_price(challenger.sources, holder.sources)
         gain = holder.deviance - challenger.deviance
         if len(challenger.sources) > len(holder.sources) and gain > extra_price:
             gain = self.sure_gain(holder, challenger)
@@ -162,11 +169,8 @@ def is_split(sources: FloatArray, k: int, radius: float) -> bool:
 
 
 @njit(cache=True, nogil=True)
-def _price(
-    sources: FloatArray, radius: float, sky: float, split: float, width: float, ellipse: float
-) -> float:
-    total = 0.0
+def _count_unsplit(sources: FloatArray, radius: float) -> int:
+    count = 0
     for k in range(len(sources)):
-        total += split if is_split(sources, k, radius) else sky
-        total += width * (sources[k, SHAPE] > POINT) + ellipse * (sources[k, SHAPE] == ELLIPTICAL)
-    return total
+        count += not is_split(sources, k, radius)
+    return count
