@@ -18,7 +18,7 @@ def as_floats(values: ArrayLike, name: str, masked_as: float = np.nan) -> FloatA
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers ({error}).") from None
     if np.ma.is_masked(values):
-        return np.ascontiguousarray(np.where(np.ma.getmaskarray(values), masked_as, floats))
+        return np.ascontiguousarray(np.where(np.ma.getmask(values), masked_as, floats))
     return floats if floats.flags.writeable else floats.copy()
 
 

@@ -130,7 +130,7 @@ def simulate_z(
         if k is None:
             return one_sample_statistic(CountedPhotons(points), tested.cdf, center)
         pool = PooledSamples(points, tested.draw(round(k * n), rng), center)
-        return pool.first_gap(pool.in_first)
+        return pool.gaps(pool.in_first)[0]
 
     def simulate(rng: np.random.Generator, size: int) -> list[float]:
         return [simulate_one(rng) for _ in range(size)]
@@ -186,7 +186,8 @@ def critical_values(
 def kolmogorov_pvalue(z: ArrayLike) -> FloatArray:
     """Return P(>Z) in the one-dimensional limit, for large n.
 
-    Points on a line (CC = ±1) reach this limit. For any others it is too small.
+    The Z of `~ks2d_photutils.stats.ks2d_1samp` reaches this limit for points on a line (CC = ±1).
+    For any others this probability is too small.
 
     Parameters
     ----------

@@ -6,6 +6,7 @@ bounded, heavy-tailed and correlated distributions.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,12 +24,28 @@ _REMEDY = (
 )
 
 
+def _for_arrays(function: CDF, x: float, y: float) -> CDF:
+    """Return the function, wrapped in a loop if it was written for one point at a time."""
+    # Three points, so that an array of pairs cannot be mistaken for a pair of arrays.
+    with suppress(TypeError, ValueError):
+        if np.size(function(np.full(3, x), np.full(3, y))) == 3:
+            return function
+    looped = np.vectorize(lambda x, y: np.asarray(function(x, y)).item(), otypes=[float])
+    try:
+        looped(x, y)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The model cannot be called as model(x, y): {error}. {_REMEDY}"
+        ) from error
+    return looped
+
+
 class FunctionCDF:
     """A user's continuous CDF, whose support is sought outwards from the given (n, 2) points."""
 
     def __init__(self, function: CDF, points: FloatArray) -> None:
-        self._function = function
         self._centre = np.median(points, axis=0)
+        self._function = _for_arrays(function, *self._centre)
         spread = np.ptp(points, axis=0)
         self._scale = np.where(spread > 0, spread, 1.0)
         self._low, self._high = self._find_support()
@@ -36,12 +53,8 @@ class FunctionCDF:
     def __call__(self, x: ArrayLike, y: ArrayLike) -> FloatArray:
         """Evaluate the function, and refuse values that are not probabilities."""
         x, y = np.broadcast_arrays(x, y)
-        flat = x.flatten(), y.flatten()
         with np.errstate(over="ignore", under="ignore", divide="ignore"):
-            try:
-                values = np.asarray(self._function(*flat), float).reshape(x.shape)
-            except (TypeError, ValueError):  # Written for one point at a time.
-                values = np.vectorize(self._function, otypes=[float])(*flat).reshape(x.shape)
+            values = np.asarray(self._function(x.flatten(), y.flatten()), float).reshape(x.shape)
         valid = (values >= -_ROUNDING) & (values <= 1 + _ROUNDING)
         if not valid.all():
             raise InputError(

@@ -7,8 +7,8 @@ from .._typing import FloatArray
 from .binned import MAX_PHOTONS, corner_statistic, image_z, subpixel_statistics
 from .checks import as_counts, as_counts_and_model, as_integer, require_counts, share_masks
 from .image_cdf import ImageCDF, cdf_table, draw_photons
-from .resampling import KSResult, Seed, as_generator, make_result, monte_carlo
-from .two_sample import effective_size
+from .permutation import effective_size
+from .resampling import KSResult, Seed, as_generator, block_size_for, make_result, monte_carlo
 
 _MAX_HYPERGEOMETRIC_TOTAL = 10**9  # numpy's limit
 
@@ -70,7 +70,8 @@ def ks2d_image(
     def simulate(rng: np.random.Generator, size: int) -> list[float]:
         return [simulate_one(rng) for _ in range(size)]
 
-    null = monte_carlo(simulate, n_resamples, data_rng, threads=threads)
+    block_size = block_size_for(counts.size if n > max_photons else n * repeats)
+    null = monte_carlo(simulate, n_resamples, data_rng, threads=threads, block_size=block_size)
     return make_result(z / np.sqrt(n), n, null, scatter / np.sqrt(n))
 
 

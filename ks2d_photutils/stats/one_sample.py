@@ -12,7 +12,7 @@ from .checks import as_integer, as_points
 from .function_cdf import CDF, FunctionCDF
 from .image_cdf import ImageCDF
 from .photons import CountedPhotons, null_statistics
-from .resampling import KSResult, Seed, make_result, monte_carlo
+from .resampling import KSResult, Seed, block_size_for, make_result, monte_carlo
 
 Model = ImageCDF | FunctionCDF
 
@@ -118,4 +118,4 @@ def one_sample_null(
         samples = (CountedPhotons(cdf.draw(n, rng)) for _ in range(size))
         return [one_sample_statistic(sample, cdf, center) for sample in samples]
 
-    return monte_carlo(simulate, n_draws, seed, threads=threads)
+    return monte_carlo(simulate, n_draws, seed, threads=threads, block_size=block_size_for(n))

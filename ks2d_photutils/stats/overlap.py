@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter1d
 
 from .._typing import FloatArray
 from ..errors import InputError
@@ -43,11 +42,13 @@ def overlap_area(z1: ArrayLike, z2: ArrayLike) -> float:
         for z in samples
     ]
     width = 0.2 * min(map(len, samples)) ** -0.2 * _N_BINS
-    kernel = gaussian_filter1d(np.eye(_N_BINS), width, mode="constant")
-    densities = [kernel @ np.bincount(own, minlength=_N_BINS) / len(own) for own in bins]
+    kernel = np.exp(-0.5 * (np.arange(1 - _N_BINS, _N_BINS) / width) ** 2)
+    densities = [
+        np.convolve(np.bincount(own, minlength=_N_BINS), kernel, "valid") / len(own) for own in bins
+    ]
     area = 0.0
     for own, density, rival in zip(bins, densities, densities[::-1], strict=True):
-        without_itself = (density[own] * len(own) - kernel[own, own]) / (len(own) - 1)
+        without_itself = (density[own] * len(own) - kernel.max()) / (len(own) - 1)
         lead = np.round(without_itself - rival[own], 12)
         area += np.mean((1 - np.sign(lead)) / 2)
     return float(min(area, 1.0))

@@ -8,9 +8,9 @@ from .._typing import BoolArray, FloatArray, IntArray
 from .checks import as_points
 from .function_cdf import CDF
 from .one_sample import Model, as_model, parent_image
+from .permutation import permutation_test
 from .quadrants import largest_gap
 from .resampling import KSResult, Seed, make_result, monte_carlo
-from .two_sample import effective_size, permutation_test
 
 _NODES_AT_A_TIME = 100_000
 
@@ -172,5 +172,4 @@ def peacock_2samp(
         on_left = _largest_sum_on_left(columns, rows, weights, n_rows)
         return max(on_left, _largest_sum_on_left(*mirrored, n_rows)) / (n1 * n2)
 
-    n = effective_size(n1, n2)
-    return permutation_test(statistic, order < n1, n, n_resamples, seed, threads)
+    return permutation_test(statistic, order < n1, n_resamples, seed, threads)

@@ -72,6 +72,14 @@ def as_generator(seed: Seed) -> np.random.Generator:
         ) from None
 
 
+def block_size_for(n_points: int) -> int:
+    """Return how many draws of this size take a few milliseconds.
+
+    That is long beside the handover between threads, and short enough to share out evenly.
+    """
+    return min(max(50_000 // max(n_points, 1), 1), 500)
+
+
 def monte_carlo(
     simulate: Callable[[np.random.Generator, int], ArrayLike],
     n_draws: int,

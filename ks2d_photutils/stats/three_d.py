@@ -11,9 +11,9 @@ from ..errors import InputError
 from .checks import as_counts_and_model, as_points
 from .image_cdf import cdf_table
 from .images import draw_counts
+from .permutation import permutation_test
 from .quadrants import four_quadrants, sort_points, sweep
 from .resampling import KSResult, Seed, make_result, monte_carlo
-from .two_sample import effective_size, permutation_test
 
 _MAX_LEVELS_TIMES_PIXELS = 100_000_000
 _CACHED_TABLE_CELLS = 20_000_000
@@ -93,8 +93,7 @@ def ks3d_2samp(
         gaps = np.abs(counts / n1 - (pooled - counts) / n2).max(axis=1)
         return (gaps[in_first].max() + gaps[~in_first].max()) / 2
 
-    labels = np.arange(n1 + n2) < n1
-    return permutation_test(statistic, labels, effective_size(n1, n2), n_resamples, seed, threads)
+    return permutation_test(statistic, np.arange(n1 + n2) < n1, n_resamples, seed, threads)
 
 
 def _quadrant_sums(table: FloatArray, rows: NDArray, columns: NDArray) -> FloatArray:
@@ -160,7 +159,7 @@ def ks3d_image(
             "The image has too many pixels and distinct count values for the 3-D test. "
             "Use ks2d_image, or a smaller part of the image."
         )
-    total, n = int(counts.sum()), np.count_nonzero(counts)
+    total, n = int(counts.sum()), int(np.count_nonzero(counts))
     model = _OccupiedPixelModel(expected / expected.sum() * total)
 
     def simulate(rng: np.random.Generator, size: int) -> list[float]:

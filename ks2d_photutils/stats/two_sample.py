@@ -1,16 +1,15 @@
 """Fasano-Franceschini tests between two samples, with p-values by permutation."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from .._typing import BoolArray, FloatArray
+from .._typing import BoolArray, FloatArray, IntArray
 from .centre import Center, check_center, gaps_around, position_labels
 from .checks import as_points
+from .permutation import effective_size, random_labels
 from .quadrants import CountArray, largest_gap, sort_points, sweep
-from .resampling import KSResult, Seed, make_result, monte_carlo
+from .resampling import KSResult, Seed, block_size_for, make_result, monte_carlo
 
 
 @njit(cache=True, nogil=True)
@@ -29,6 +28,23 @@ def _largest_gaps(
         around_first = max(around_first, gap * in_first[k])
         around_second = max(around_second, gap * (1 - in_first[k]))
     return around_first / (n1 * (n - n1)), around_second / (n1 * (n - n1))
+
+
+@njit(cache=True, nogil=True)
+def _permuted_gaps(
+    x: FloatArray,
+    y: FloatArray,
+    y_order: IntArray,
+    pooled: CountArray,
+    n1: int,
+    rng: np.random.Generator,
+    size: int,
+) -> FloatArray:
+    gaps = np.empty((size, 2))
+    for k in range(size):
+        in_first = random_labels(len(x), n1, rng)
+        gaps[k, 0], gaps[k, 1] = _largest_gaps(sweep(x, y, y_order, in_first), pooled, in_first, n1)
+    return gaps
 
 
 class PooledSamples:
@@ -50,47 +66,26 @@ class PooledSamples:
         weights = np.where(in_first, 1 / self._n1, -1 / self._n2)
         gaps = gaps_around(
             first / self._n1 - (self._pooled - first) / self._n2,
-            np.bincount(self._labels, weights)[self._labels],
+            np.bincount(self._labels, weights).astype(float)[self._labels],
             self._center,
         )
         return gaps[in_first].max(), gaps[~in_first].max()
 
-    def mean_gap(self, in_first: BoolArray) -> float:
-        """Return the two-sample D."""
-        return sum(self.gaps(in_first)) / 2
+    def permuted_gaps(self, rng: np.random.Generator, size: int) -> ArrayLike:
+        """Return both D for ``size`` random relabellings."""
+        if self._center == "lower-left":
+            return _permuted_gaps(
+                self._x, self._y, self._y_order, self._pooled, self._n1, rng, size
+            )
+        return [self.gaps(random_labels(len(self._x), self._n1, rng)) for _ in range(size)]
 
-    def first_gap(self, in_first: BoolArray) -> float:
-        """Return the pseudo one-sample D."""
-        return self.gaps(in_first)[0]
-
-
-def permutation_test(
-    statistic: Callable[[BoolArray], float],
-    in_first: BoolArray,
-    effective_n: float,
-    n_resamples: int,
-    seed: Seed,
-    threads: int | None,
-) -> KSResult:
-    """Compare the statistic of the true labels with that of random ones."""
-    n, n1 = len(in_first), np.count_nonzero(in_first)
-
-    def relabel(rng: np.random.Generator) -> BoolArray:
-        labels = np.zeros(n, bool)
-        labels[rng.choice(n, n1, replace=False, shuffle=False)] = True
-        return labels
-
-    def simulate(rng: np.random.Generator, size: int) -> list[float]:
-        return [statistic(relabel(rng)) for _ in range(size)]
-
-    observed = statistic(in_first)
-    null = monte_carlo(simulate, n_resamples, seed, threads=threads)
-    return make_result(observed, effective_n, null)
-
-
-def effective_size(n1: float, n2: float) -> float:
-    """Return the n that turns a two-sample D into Z."""
-    return n1 * n2 / (n1 + n2)
+    def null_gaps(self, n_resamples: int, seed: Seed, threads: int | None) -> FloatArray:
+        """Return the (n_resamples, 2) null distribution of both D."""
+        block_size = block_size_for(len(self._x))
+        null = monte_carlo(
+            self.permuted_gaps, n_resamples, seed, threads=threads, block_size=block_size
+        )
+        return null.reshape(-1, 2)
 
 
 def ks2d_2samp(
@@ -125,8 +120,10 @@ def ks2d_2samp(
     check_center(center)
     first, second = as_points(points1, "points1"), as_points(points2, "points2")
     pool = PooledSamples(first, second, center)
-    n = effective_size(len(first), len(second))
-    return permutation_test(pool.mean_gap, pool.in_first, n, n_resamples, seed, threads)
+    null = pool.null_gaps(n_resamples, seed, threads).mean(axis=1)
+    return make_result(
+        sum(pool.gaps(pool.in_first)) / 2, effective_size(len(first), len(second)), null
+    )
 
 
 def ks2d_pseudo_1samp(
@@ -163,6 +160,5 @@ def ks2d_pseudo_1samp(
     check_center(center)
     observed = as_points(points)
     pool = PooledSamples(observed, as_points(simulation, "simulation"), center)
-    return permutation_test(
-        pool.first_gap, pool.in_first, len(observed), n_resamples, seed, threads
-    )
+    null = pool.null_gaps(n_resamples, seed, threads)[:, 0]
+    return make_result(pool.gaps(pool.in_first)[0], len(observed), null)
