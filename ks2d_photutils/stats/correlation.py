@@ -22,7 +22,7 @@ def correlation_coefficient(points: ArrayLike) -> float:
     points = as_points(points)
     if not np.ptp(points, axis=0).all():
         return np.nan
-    return float(np.corrcoef(points.T).item(1))
+    return float(np.asarray(np.corrcoef(points.T))[0, 1])
 
 
 def image_correlation(image: ArrayLike) -> float:
