@@ -52,7 +52,7 @@ class Observation:
         Position in the file of the centre of pixel (0, 0) of `counts`: X and Y for an event list,
         0-based pixels for an image.
     physical : tuple of float or None
-        ``(x_scale, x_offset, y_scale, y_offset)``, which turn a position in the file into DS9's
+        ``(x_scale, x_offset, y_scale, y_offset)``, which turn an image's 0-based pixels into DS9's
         physical coordinates. None where the file has no pixels of its own.
     """
 
@@ -101,6 +101,25 @@ class Observation:
     def from_file(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Turn positions in the file (see `origin`) into 0-based pixels of `counts`."""
         return (x - self.origin[0]) / self.pixel_size, (y - self.origin[1]) / self.pixel_size
+
+    def to_physical(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Turn 0-based pixels of `counts` into DS9's physical coordinates."""
+        x_scale, x_offset, y_scale, y_offset = self._physical_terms()
+        x, y = self.to_file(x, y)
+        return x_scale * x + x_offset, y_scale * y + y_offset
+
+    def from_physical(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Turn DS9's physical coordinates into 0-based pixels of `counts`."""
+        x_scale, x_offset, y_scale, y_offset = self._physical_terms()
+        return self.from_file((x - x_offset) / x_scale, (y - y_offset) / y_scale)
+
+    def _physical_terms(self) -> tuple[float, float, float, float]:
+        if self.physical is None:
+            raise InputError(
+                "The event list has only sky positions, no pixels. Use sky coordinates."
+            )
+        # The X and Y of events are physical coordinates by definition.
+        return self.physical if self.events is None else (1.0, 0.0, 1.0, 0.0)
 
 
 def pixel_scale(wcs: WCS) -> float:

@@ -1,0 +1,203 @@
+"""Read the photons of an event table, with their coordinates."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from .._typing import BoolArray, FloatArray
+from ..errors import InputError, KS2DWarning
+from ..field.coordinates import sky_to_pixel
+from .fitsfile import POSITION_PAIRS, column_numbers, header_number, sky_wcs
+from .window import Box, binned_wcs
+
+_AXIS_KEYWORDS = {
+    "TCTYP": "CTYPE",
+    "TCRPX": "CRPIX",
+    "TCRVL": "CRVAL",
+    "TCDLT": "CDELT",
+    "TCUNI": "CUNIT",
+    "TCROT": "CROTA",
+}
+_MATRIX_KEYWORDS = {"TP": "PC", "TPC": "PC", "TC": "CD", "TCD": "CD"}
+
+
+@dataclass(frozen=True)
+class EventList:
+    """Photon positions in the file's X and Y, which are also the 0-based pixels of `wcs`."""
+
+    positions: FloatArray
+    span: Box
+    """Where photons of any energy fell."""
+    limits: Box
+    """The legal range of X and Y, infinite where the file states none."""
+    step: float
+    wcs: WCS | None
+    has_pixels: bool
+
+
+def read_events(hdu: Any, primary: fits.Header, energy: Any) -> EventList:
+    """Read the photons that have a position and lie in an energy range."""
+    numbers = column_numbers(hdu)
+    names = next(pair for pair in POSITION_PAIRS if set(pair) <= numbers.keys())
+    pair = [numbers[name] for name in names]
+    positions = np.column_stack([_column(hdu, number) for number in pair])
+    frame_cards = _frame_cards(hdu.header, primary, pair[0])
+    has_pixels = names == ("X", "Y")
+
+    limits = _limits(hdu.header, pair if has_pixels else [])
+    valid = np.isfinite(positions).all(axis=1)
+    legal = valid & ((positions >= limits.low) & (positions <= limits.high)).all(axis=1)
+    if not has_pixels:
+        legal &= np.abs(positions[:, 1]) <= 90
+    if n_illegal := np.count_nonzero(valid & ~legal):
+        warnings.warn(
+            f"{n_illegal:,} events lie outside the legal range of {names[0]} and {names[1]} "
+            "and were left out.",
+            KS2DWarning,
+            stacklevel=2,
+        )
+    if not legal.any():
+        raise InputError("The event list has no events with a position. Check how it was filtered.")
+    positions = positions[legal]
+
+    if has_pixels:
+        wcs = _column_wcs(hdu.header, pair, frame_cards)
+        step = float(not np.any((positions - positions[0]) % 1))
+    else:
+        if all(str(hdu.columns[n - 1].unit).lower().startswith("rad") for n in pair):
+            positions = np.degrees(positions)
+        positions, wcs = _project(positions, names[0] == "RA", frame_cards)
+        step = 0.0
+    # Continuous positions get a hair of margin, so that one photon still spans a box.
+    margin = step / 2 or 1e-6
+    span = Box(positions.min(axis=0) - margin, positions.max(axis=0) + margin)
+    if energy is not None:
+        positions = positions[_in_band(hdu, energy)[legal]]
+    return EventList(positions, span, limits, step, wcs, has_pixels)
+
+
+def time_span(hdu: Any) -> float | None:
+    """Return the seconds from the first event to the last, if there are enough to tell."""
+    number = column_numbers(hdu).get("TIME")
+    if number is None or hdu.columns[number - 1].unit != "s" or len(hdu.data) < 100:
+        return None
+    times = _column(hdu, number)
+    times = times[np.isfinite(times)]
+    return float(np.ptp(times)) if times.size else None
+
+
+def _column(hdu: Any, number: int) -> FloatArray:
+    """Return a column of numbers, with NaN in its null rows."""
+    column, stored = hdu.columns[number - 1], hdu.data.field(number - 1)
+    if stored.dtype.kind not in "iuf" or stored.size != len(stored):
+        raise InputError(
+            f"The column {column.name} does not hold one number a row. Give an event list."
+        )
+    values = np.array(stored, dtype=np.float64).ravel()
+    if isinstance(column.null, int):
+        null = column.null * (column.bscale or 1) + (column.bzero or 0)
+        values[values == null] = np.nan
+    return values
+
+
+def _limits(header: fits.Header, pair: list[int]) -> Box:
+    limits = Box(np.full(2, -np.inf), np.full(2, np.inf))
+    for axis, number in enumerate(pair):
+        low, high = (header_number(header, f"{key}{number}") for key in ("TLMIN", "TLMAX"))
+        if low is not None and high is not None and low < high:
+            # Whole-number limits name the centres of the end pixels, others their edges.
+            margin = 0.5 if low.is_integer() else 0.0
+            limits.low[axis], limits.high[axis] = low - margin, high + margin
+    return limits
+
+
+def _frame_cards(header: fits.Header, primary: fits.Header, number: int) -> dict[str, Any]:
+    spellings = {
+        "RADESYS": (f"RADE{number}", "RADESYS", "RADECSYS"),
+        "EQUINOX": (f"EQUI{number}", "EQUINOX", "EPOCH"),
+    }
+    cards: dict[str, Any] = {}
+    for name, keys in spellings.items():
+        found = [each[key] for each in (header, primary) for key in keys if each.get(key)]
+        if found:
+            cards[name] = found[0]
+    if isinstance(cards.get("EQUINOX"), str):
+        cards["EQUINOX"] = header_number({"year": cards["EQUINOX"].lstrip("JB")}, "year") or 2000.0
+    return cards
+
+
+def _column_wcs(header: fits.Header, pair: list[int], frame_cards: dict[str, Any]) -> WCS | None:
+    """Rewrite the keywords of two columns as an image's, so that no other column interferes."""
+    cards = dict(frame_cards)
+    for axis, number in enumerate(pair, start=1):
+        keywords = {f"{old}{number}": f"{new}{axis}" for old, new in _AXIS_KEYWORDS.items()}
+        for other_axis, other in enumerate(pair, start=1):
+            for old, new in _MATRIX_KEYWORDS.items():
+                keywords[f"{old}{number}_{other}"] = f"{new}{axis}_{other_axis}"
+        cards |= {new: header[old] for old, new in keywords.items() if old in header}
+    # X and Y count from 1, so the WCS's 0-based pixel is made to equal them.
+    return binned_wcs(sky_wcs(fits.Header(cards)), np.full(2, -1.0), 1.0)
+
+
+def _project(
+    angles: FloatArray, equatorial: bool, frame_cards: dict[str, Any]
+) -> tuple[FloatArray, WCS]:
+    """Project sky positions on pixels of one arcsecond and equal area."""
+    frame: Any = "galactic"
+    if equatorial:
+        stated = sky_wcs(fits.Header({"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR"} | frame_cards))
+        frame = "icrs" if stated is None else stated.pixel_to_world(0, 0).replicate_without_data()
+    sky = SkyCoord(*angles.T, unit="deg", frame=frame)
+    by_equator = _project_in(sky.icrs, "RA---ZEA", "DEC--ZEA")
+    by_galaxy = _project_in(sky.galactic, "GLON-ZEA", "GLAT-ZEA")
+    # A field cut along the Galactic plane would leave most of an equatorial grid empty.
+    areas = [np.ptp(positions, axis=0).prod() for positions, _ in (by_equator, by_galaxy)]
+    return by_galaxy if areas[1] < 0.9 * areas[0] else by_equator
+
+
+def _project_in(sky: SkyCoord, *axis_types: str) -> tuple[FloatArray, WCS]:
+    x, y, z = sky.cartesian.xyz.value.mean(axis=1)
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype = axis_types
+    wcs.wcs.crval = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))])
+    wcs.wcs.crpix = [1, 1]
+    wcs.wcs.cdelt = [-1 / 3600, 1 / 3600]
+    wcs.wcs.set()
+    return np.column_stack(sky_to_pixel(wcs, sky)), wcs
+
+
+def _in_band(hdu: Any, energy: Any) -> BoolArray:
+    numbers = column_numbers(hdu)
+    name = next((name for name in ("ENERGY", "PI", "PHA") if name in numbers), None)
+    if name is None:
+        raise InputError("The event list has no ENERGY, PI or PHA column. Leave out --energy.")
+    values = _column(hdu, numbers[name])
+    stated = hdu.columns[numbers[name] - 1].unit or ""
+    known = {"ev": u.eV, "kev": u.keV, "mev": u.MeV, "gev": u.GeV, "tev": u.TeV}
+    unit = known.get(stated.lower())
+    held = f"{name} runs from {np.nanmin(values):g} to {np.nanmax(values):g} {stated}".strip()
+    try:
+        low, high = (
+            each.value if each.unit == u.one else each.to_value(unit or u.one)
+            for each in map(u.Quantity, energy)
+        )
+    except u.UnitsError:
+        raise InputError(
+            f"The energy range cannot be converted: {held}. Give plain numbers in that range."
+        ) from None
+    except (TypeError, ValueError):
+        raise InputError("Give the energy as two limits, such as 0.5keV 7keV.") from None
+    if not low <= high:
+        raise InputError(f"The energy range {low:g} to {high:g} is empty. Put the low end first.")
+    selected = (values >= low) & (values <= high)
+    if not selected.any():
+        raise InputError(
+            f"No event lies between {low:g} and {high:g}: {held}. Give --energy in that range."
+        )
+    return selected

@@ -1,0 +1,78 @@
+"""Cut out and bin a FITS image."""
+
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from ..errors import InputError, KS2DWarning
+from ..field.observation import Length, Observation
+from .fitsfile import image_axes, image_physical, image_shape, read_pixels, sky_wcs
+from .window import Box, bin_width, binned_wcs, check_grid_size, requested_box
+
+_PIXELS_PER_READ = 2**24
+
+
+def read_image(
+    hdus: fits.HDUList, hdu: Any, center: Any, size: Any, bin: Length | None
+) -> Observation:
+    """Read a window of an image, summed in whole bins, without loading the rest."""
+    wcs = sky_wcs(hdu.header, image_axes(hdu), hdus)
+    shape = image_shape(hdu)
+    whole = Box(np.full(2, -0.5), np.array(shape[::-1]) - 0.5)
+    asked = requested_box(center, size, whole, wcs)
+    box = whole if asked is None else asked.overlap(whole) or whole
+    width = 1 if bin is None else int(bin_width(bin, wcs, whole=True))
+    check_grid_size(box.sides, width)
+
+    start, stop = (np.ceil(edge - 1e-6).astype(int) for edge in (box.low, box.high))
+    n_bins, spare = np.divmod(stop - start, width)
+    if not n_bins.all():
+        raise InputError(
+            f"The window ({box}) holds no whole bin of {width} pixels. "
+            "Use a larger --size or a smaller --bin."
+        )
+    if asked is None and spare.any():
+        warnings.warn(
+            f"The last {spare[0]} columns and {spare[1]} rows do not fill a bin and were left out.",
+            KS2DWarning,
+            stacklevel=2,
+        )
+
+    def binned(source: Any) -> np.ndarray:
+        result = np.empty(n_bins[::-1])
+        columns = slice(start[0], start[0] + n_bins[0] * width)
+        stride = max(_PIXELS_PER_READ // (shape[1] * width), 1)
+        for row in range(0, len(result), stride):
+            strip, first = result[row : row + stride], int(start[1] + row * width)
+            pixels = read_pixels(source, slice(first, first + len(strip) * width), columns)
+            strip[:] = pixels.reshape(len(strip), width, -1, width).sum(axis=(1, 3))
+        return result
+
+    # CCDData.write, like write_model, keeps the mask in an extension of this name.
+    masks = [
+        each
+        for each in hdus
+        if each.name == "MASK" and each is not hdu and each.is_image and each.shape == hdu.shape
+    ]
+    origin = start + (width - 1) / 2
+    return Observation(
+        binned(hdu),
+        mask=binned(masks[0]) != 0 if masks else None,
+        wcs=binned_wcs(wcs, origin, width),
+        pixel_size=float(width),
+        unit=_unit(hdu.header),
+        origin=(float(origin[0]), float(origin[1])),
+        physical=image_physical(hdu.header) or (1.0, 1.0, 1.0, 1.0),
+    )
+
+
+def _unit(header: fits.Header) -> u.UnitBase | None:
+    """Return the unit of the pixels, or None for plain counts and units unknown to astropy."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", u.UnitsWarning)
+        unit = u.Unit(str(header.get("BUNIT") or ""), parse_strict="silent")
+    plain = isinstance(unit, u.UnrecognizedUnit) or unit in (u.one, u.count, u.photon)
+    return None if plain else unit

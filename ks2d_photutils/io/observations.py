@@ -1,0 +1,166 @@
+"""Read a FITS image or event list, with its maps, as an `Observation`."""
+
+import os
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from .._typing import BoolArray
+from ..errors import InputError, KS2DWarning
+from ..field.inputs import as_observation
+from ..field.observation import Length, Observation
+from .binning import bin_events
+from .events import read_events, time_span
+from .fitsfile import (
+    FilePath,
+    data_hdu,
+    header_number,
+    image_axes,
+    image_shape,
+    is_table,
+    looks_like_fits,
+    open_fits,
+    split_hdu,
+)
+from .images import read_image
+from .maps import aligned_background, aligned_exposure, aligned_mask
+from .shapes import fits_shapes, mask_from_shapes, parse_shapes
+from .text import read_text
+from .window import Box
+
+_DESCRIPTIONS = {"TELESCOP": "telescope", "INSTRUME": "instrument", "OBJECT": "object"}
+
+
+def read_observation(
+    path: FilePath,
+    *,
+    center: Any = None,
+    size: Length | tuple[Length, Length] | None = None,
+    bin: Length | None = None,
+    energy: tuple[Any, Any] | None = None,
+    background: Any = None,
+    exposure: Any = None,
+    mask: Any = None,
+    fwhm: Length | None = None,
+    live_time: float | None = None,
+) -> Observation:
+    """Read a FITS image or event list.
+
+    Lengths are in pixels of the file whatever the binning, or are angles, such as ``8 * u.arcsec``
+    or ``"8arcsec"``.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. ``"file.fits[HDU]"`` picks an HDU by name or number.
+    center : pair of float, `~astropy.coordinates.SkyCoord` or str, optional
+        Centre of the window: X and Y of an event list, 0-based pixels of an image, or a sky
+        position such as ``"23:01:08.3 +58:52:44"``. By default, the middle of the data.
+    size : length or pair of lengths, optional
+        Side of the window, or its width and height. By default, all the data.
+    bin : length, optional
+        Side of a pixel of the result. By default 1 for an image, and about a quarter of the
+        sources' FWHM for an event list.
+    energy : pair, optional
+        Lowest and highest energy to keep: quantities, or numbers in the unit of the ENERGY, PI
+        or PHA column.
+    background : path, array or float, optional
+        A map of expected counts, or the counts in one pixel of the file.
+    exposure : path or array, optional
+        An exposure map, in any unit. Unexposed pixels are masked.
+    mask : path or array, optional
+        An image that is non-zero on the pixels to leave out, or a file of regions to leave out.
+    fwhm : length, optional
+        Width of the PSF, which only guides the default `bin`. Without it, the width is
+        estimated from the photons.
+    live_time : float, optional
+        In seconds, to replace the header's.
+
+    Returns
+    -------
+    Observation
+        Accepted wherever an image is.
+
+    Raises
+    ------
+    InputError
+        If the file, a map or an option cannot be used, or the grid would have over 25 million
+        pixels.
+    """
+    with open_fits(path) as (hdus, named):
+        hdu = data_hdu(hdus, named, path)
+        if is_table(hdu):
+            events = read_events(hdu, hdus[0].header, energy)
+            observation, whole = bin_events(events, center, size, bin, fwhm), events.limits
+        elif energy is not None:
+            raise InputError(f"{path} is an image, which has no energies. Leave out --energy.")
+        else:
+            observation = read_image(hdus, hdu, center, size, bin)
+            whole = Box(np.full(2, -0.5), np.array(image_shape(hdu)[::-1]) - 0.5)
+        meta = {"file": os.fspath(path), "hdu": hdu.name or hdus.index(hdu)}
+        for key, name in _DESCRIPTIONS.items():
+            if value := _card(key, hdu.header, hdus[0].header):
+                meta[name] = value
+        live_time = _live_time(hdu, hdus[0].header) if live_time is None else live_time
+    if live_time is not None and not 0 < live_time < np.inf:
+        raise InputError(f"The live time is {live_time}. Give seconds above 0.")
+
+    if energy is not None:
+        meta["energy"] = [str(limit) for limit in energy]
+    for name, source in (("background", background), ("exposure", exposure), ("mask", mask)):
+        if isinstance(source, str | os.PathLike):
+            meta[name] = os.fspath(source)
+    if _is_map(background):
+        background = aligned_background(background, observation, whole)
+    elif background is not None:
+        background = background * observation.pixel_size**2
+    return as_observation(
+        replace(observation, live_time=live_time, meta=meta),
+        background=background,
+        exposure=aligned_exposure(exposure, observation, whole) if _is_map(exposure) else exposure,
+        mask=_read_mask(mask, observation, whole) if _is_map(mask) else mask,
+    )
+
+
+def _is_map(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) or np.ndim(source) > 0
+
+
+def _card(key: str, *headers: fits.Header) -> str:
+    try:
+        return next((str(header[key]) for header in headers if header.get(key)), "")
+    except fits.VerifyError:
+        return ""
+
+
+def _live_time(hdu: Any, primary: fits.Header) -> float | None:
+    stated = (
+        header_number(header, key)
+        for key in ("LIVETIME", "EXPOSURE", "EXPTIME", "ONTIME")
+        for header in (hdu.header, primary)
+    )
+    seconds = next((value for value in stated if value and value > 0), None)
+    span = time_span(hdu) if is_table(hdu) else None
+    if seconds and span and span < seconds / 2:
+        warnings.warn(
+            f"The events span {span:,.0f} s, but the header gives a live time of {seconds:,.0f} s. "
+            "Count rates will be too low unless you give the true live time.",
+            KS2DWarning,
+            stacklevel=3,
+        )
+    return seconds
+
+
+def _read_mask(source: Any, observation: Observation, whole: Box) -> BoolArray:
+    if isinstance(source, str | os.PathLike):
+        file, _ = split_hdu(source)
+        if not looks_like_fits(file):
+            return mask_from_shapes(parse_shapes(read_text(file), file), observation)
+        with open_fits(source) as (hdus, named):
+            chosen = list(hdus) if named is None else [named]
+            if "REGION" in [hdu.name for hdu in chosen] and not any(map(image_axes, chosen)):
+                return mask_from_shapes(fits_shapes(file), observation)
+    return aligned_mask(source, observation, whole)

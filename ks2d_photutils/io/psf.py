@@ -1,0 +1,130 @@
+"""Read a PSF image as a photutils model in pixels of an observation's file."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy.wcs import WCS
+from photutils.psf import ImagePSF
+from scipy import ndimage
+
+from .._typing import FloatArray
+from ..errors import InputError, KS2DWarning
+from ..field.observation import Observation, pixel_scale
+from .fitsfile import FilePath, image_axes, image_hdu, open_fits, read_pixels, sky_wcs
+
+
+class _TransformedImagePSF(ImagePSF):
+    """An `~photutils.psf.ImagePSF` whose pixels are not a whole fraction of the data's.
+
+    `matrix` turns an (x, y) offset in pixels of the data into one in pixels of the PSF image.
+    Resampling instead would take millions of pixels where the file's are tiny.
+    """
+
+    def __init__(self, data: FloatArray, *, matrix: FloatArray, **options: Any) -> None:
+        self.matrix = matrix
+        super().__init__(data, **options)
+
+    def evaluate(self, x: Any, y: Any, flux: Any, x_0: Any, y_0: Any) -> FloatArray:
+        """Return the counts in pixels of the data centred on `x` and `y`."""
+        (xx, xy), (yx, yy) = self.matrix
+        dx, dy = np.asarray(x) - x_0, np.asarray(y) - y_0
+        scaled = flux * abs(xx * yy - xy * yx)
+        return super().evaluate(xx * dx + xy * dy, yx * dx + yy * dy, scaled, 0.0, 0.0)
+
+    @property
+    def bounding_box(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The (y, x) limits outside which the model is 0."""
+        rows, columns = self.data.shape
+        corners = np.array([[0, 0], [columns, 0], [0, rows], [columns, rows]]) - 0.5 - self.origin
+        x, y = np.linalg.solve(self.matrix, corners.T)
+        x, y = x + self.x_0.value, y + self.y_0.value
+        return (y.min(), y.max()), (x.min(), x.max())
+
+
+def read_psf(path: FilePath, observation: Observation | None = None) -> ImagePSF:
+    """Read a FITS image of a PSF.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. ``"file.fits[HDU]"`` picks an HDU.
+    observation : Observation, optional
+        The data that the PSF is for. Where both have a WCS, the PSF is scaled and turned to match.
+        Otherwise its pixels are taken to be those of the observation's file.
+
+    Returns
+    -------
+    `~photutils.psf.ImagePSF`
+        Of unit flux, in pixels of the observation's file, with its origin on its core's centre.
+    """
+    with open_fits(path) as (hdus, named):
+        hdu = image_hdu(hdus, named, path)
+        image, wcs = read_pixels(hdu), sky_wcs(hdu.header, image_axes(hdu), hdus)
+    if not np.isfinite(image).all():
+        raise InputError(f"The PSF {path} has pixels that are not finite. Set them to 0.")
+    if image.sum() <= 0:
+        raise InputError(f"The PSF {path} is zero or negative. Give an image of a point source.")
+    if np.ptp(image) == 0:
+        raise InputError(f"The PSF {path} is flat. Give an image of a point source.")
+    if min(image.shape) < 4:  # too few for ImagePSF's cubic spline
+        image = np.pad(image, 1)
+    image /= image.sum()
+    origin = _core_centre(image)
+
+    matrix = np.eye(2)
+    if wcs is not None and observation is not None and observation.wcs is not None:
+        matrix = _pixel_matrix(observation.wcs, wcs) / observation.pixel_size
+    elif observation is not None and observation.physical is None:
+        raise InputError(
+            f"The PSF {path} has no WCS and the event list has no pixels, so its scale is "
+            "unknown. Add a WCS to it, or give the PSF's width as an angle."
+        )
+    elif wcs is None and observation is not None and observation.pixel_size != 1:
+        warnings.warn(
+            f"The PSF {path} has no WCS, so its pixels were taken to be the file's, not the bins.",
+            KS2DWarning,
+            stacklevel=2,
+        )
+    if observation is not None and observation.events is None:
+        image = _integrate_over_pixel(image, float(np.sqrt(abs(np.linalg.det(matrix)))))
+
+    oversampling = round(matrix[0, 0])
+    if oversampling >= 1 and np.allclose(matrix, oversampling * np.eye(2), atol=1e-3):
+        return ImagePSF(image * oversampling**2, origin=origin, oversampling=oversampling)
+    return _TransformedImagePSF(image, matrix=matrix, origin=origin)
+
+
+def _pixel_matrix(data: WCS, psf: WCS) -> FloatArray:
+    """Return the matrix from offsets in pixels of `data` to offsets in pixels of `psf`."""
+    if [name[:4] for name in data.wcs.ctype] == [name[:4] for name in psf.wcs.ctype]:
+        return np.linalg.solve(psf.pixel_scale_matrix, data.pixel_scale_matrix)
+    # A PSF's own sky position is often a dummy, so the angle between two frames is unknown.
+    return np.eye(2) * pixel_scale(data) / pixel_scale(psf)
+
+
+def _integrate_over_pixel(image: FloatArray, width: float) -> FloatArray:
+    """Average a finely sampled PSF over a pixel of the data, as ImagePSF expects."""
+    if width < 1.001:
+        return image
+    offsets = np.arange(-np.ceil(width / 2), np.ceil(width / 2) + 1)
+    weights = np.clip(width / 2 + 0.5 - np.abs(offsets), 0, 1)
+    # The image is already averaged over its own pixels: narrow the box to add only the rest.
+    wanted, added = (width**2 - 1) / 12, weights @ offsets**2 / width
+    weights *= min(wanted / added, 1) / width
+    weights[len(weights) // 2] += 1 - weights.sum()
+    for axis in (0, 1):
+        image = ndimage.convolve1d(image, weights, axis=axis, mode="constant")
+    return image / image.sum()
+
+
+def _core_centre(image: FloatArray) -> tuple[float, float]:
+    """Return the centroid under a Gaussian window of the core's width, which ignores the wings."""
+    smooth = ndimage.gaussian_filter(image, 1.0, mode="constant")
+    y, x = np.indices(image.shape)
+    y_0, x_0 = map(float, np.unravel_index(smooth.argmax(), image.shape))
+    variance = np.count_nonzero(smooth >= smooth.max() / 2) / (2 * np.pi * np.log(2))
+    for _ in range(100):
+        weights = np.maximum(image, 0) * np.exp(-((x - x_0) ** 2 + (y - y_0) ** 2) / (2 * variance))
+        x_0, y_0 = float(np.average(x, weights=weights)), float(np.average(y, weights=weights))
+    return x_0, y_0
