@@ -56,6 +56,8 @@ class _AnalyticPSF(Fittable2DModel):
 
     # Parameters that may be given as quantities; they are stored as plain numbers in these units.
     _stored_in: ClassVar[dict[str, u.UnitBase]] = {}
+    #: Shape parameters that `fit_psf` leaves as given unless they are named.
+    held_in_fits: ClassVar[tuple[str, ...]] = ()
     fwhm: Any
     # Left unset, astropy would take the type annotations of `evaluate` for units.
     input_units = None
@@ -189,6 +191,7 @@ class ROSATHRIPSF(_AnalyticPSF):
     pixel_scale = _width(0.5, "Width of a pixel, in arcseconds")
 
     _stored_in: ClassVar = {"off_axis": u.arcmin, "pixel_scale": u.arcsec}
+    held_in_fits = ("off_axis",)
 
     @property
     def fwhm(self) -> float:
@@ -260,6 +263,7 @@ class GaussianLorentzianPSF(_AnalyticPSF):
     )
 
     _stored_in: ClassVar = {"core_theta": u.deg, "wing_theta": u.deg}
+    held_in_fits = ("cutoff",)
 
     @property
     def fwhm(self) -> float:
