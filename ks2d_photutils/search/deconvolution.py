@@ -70,7 +70,7 @@ def lucy_richardson(
     entropy_weight : float, optional
         If positive (and below about 0.3), converge instead on the maximum of the log-likelihood
         plus this weight times the entropy ``sum(sky - sky * log(sky / flat))``, where ``flat``
-        is the mean count in a pixel.
+        is the mean excess over the background, or its error if that is larger.
     accelerate : bool, optional
         Extrapolate along successive steps, which needs several times fewer of them.
 
@@ -86,7 +86,8 @@ def lucy_richardson(
     # A pixel whose light is almost never recorded would explain noise with a huge flux.
     seen = sensitivity > 0.05 * sensitivity.max()
     sensitivity = np.where(seen, sensitivity, np.inf)
-    flat = max(counts.sum() / max(response.sum(), TINY), TINY)
+    excess = np.sum(counts - background, where=response > 0)
+    flat = max(excess, np.sqrt(counts.sum()), TINY) / max(response.sum(), TINY)
     weighted_counts = counts * response
 
     def growth(sky: FloatArray) -> FloatArray:

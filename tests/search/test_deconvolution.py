@@ -34,7 +34,7 @@ def test_convolver_equals_direct_sums(kernel_shape):
 
 def test_plain_iteration_equals_the_textbook_one(small):
     counts, kernel, response = small
-    sky = np.full(counts.shape, counts[response > 0].sum() / response.sum())
+    sky = np.full(counts.shape, (counts - 0.5)[response > 0].sum() / response.sum())
     for _ in range(8):
         ratio = counts / (response * signal.convolve2d(sky, kernel, "same") + 0.5)
         sky *= signal.correlate2d(response * ratio, kernel, "same")
@@ -48,7 +48,7 @@ def test_plain_iteration_equals_the_textbook_one(small):
 def test_entropy_weight_reaches_the_penalised_maximum(small):
     counts, kernel, response = small
     counts[response == 0] = 0
-    flat = counts.sum() / response.sum()
+    flat = (counts - 0.5)[response > 0].sum() / response.sum()
 
     def cost(log_sky):
         sky = np.exp(log_sky).reshape(counts.shape)
