@@ -1,6 +1,7 @@
 """The background under a list of sources: a level, and smooth structure where the data show it."""
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy import ndimage, sparse
 
 from .._typing import FloatArray
@@ -12,7 +13,8 @@ from ..psf.profile import Profile
 _SMOOTHING = 2.0  # cells; the finest cells are one FWHM wide
 _FALSE_STRUCTURE = 0.002  # chance that a flat background shows structure at any one scale
 _FOLLOW_UP_SIGMAS = 2.5  # threshold at the scales already known to hold structure
-_TREND_GAINS = {1: 13.0, 2: 12.0}  # deviance that each degree of a log polynomial must gain
+_MAX_DEGREE = 7
+_TREND_PRICE, _TERM_PRICE = 9.0, 3.0  # deviance that a polynomial, and each term of it, must gain
 _UNRESOLVED_STRUCTURE = 0.1  # relative error left under a source by structure too fine to follow
 _AVERAGING_AREA = 25.0  # square FWHM over which a structured background is in effect averaged
 #: The `background_error` of a first guess, which each fit then sets for itself.
@@ -33,11 +35,27 @@ def empty_model(observation: Observation, profile: Profile, known: FloatArray | 
 def _rough_background(grid: Grid, fwhm: float) -> FloatArray:
     """Smooth the counts, sources and all: a start from which only compact peaks stand out."""
     cell = max(round(1.5 * fwhm), 1)
-    counts, template = (_smooth(rebin(image, cell)) for image in (grid.counts, grid.template))
-    mean = (grid.counts.sum() + 0.5) / grid.template.sum()
+    counts, template = (rebin(image, cell) for image in (grid.counts, grid.template))
+    y, x = np.indices(counts.shape, dtype=float)
     # One count's worth of the mean keeps empty parts above zero.
     prior = 1 / (4 * np.pi * _SMOOTHING**2)
-    return grid.template * _enlarge((counts + prior) / (template + prior / mean), cell, grid.shape)
+    weight = _smooth(template) + 1e-9 * template.max()
+    mean = (_smooth(counts) + prior) / (weight + prior * template.sum() / (counts.sum() + 0.5))
+    # Near an edge that mean belongs to a point further in; the local slope brings it back.
+    mean_x, mean_y = (_smooth(template * axis) / weight for axis in (x, y))
+    xx, xy, yy = (
+        _smooth(template * a * b) / weight - mean_a * mean_b + 0.01 * (a is b)
+        for a, b, mean_a, mean_b in (
+            (x, x, mean_x, mean_x),
+            (x, y, mean_x, mean_y),
+            (y, y, mean_y, mean_y),
+        )
+    )
+    by_x = (_smooth(counts * x) - mean_x * _smooth(counts)) / weight
+    by_y = (_smooth(counts * y) - mean_y * _smooth(counts)) / weight
+    rise = (x - mean_x) * (yy * by_x - xy * by_y) + (y - mean_y) * (xx * by_y - xy * by_x)
+    level = np.clip(mean + rise / (xx * yy - xy**2), 0.4 * mean, 2 * mean)
+    return grid.template * np.exp(_enlarge(np.log(level), cell, grid.shape))
 
 
 def fit_background(model: FieldModel, *, structure: bool = True, suspected: FloatArray | None = None) -> tuple[FloatArray, float | None]:
@@ -139,34 +157,60 @@ def _follow(
 
 
 def _fit_trend(counts: FloatArray, light: FloatArray, flat: FloatArray) -> FloatArray:
-    """Return a polynomial for the log background, of the highest degree that is significant."""
-    size = max(max(flat.shape) // 24, 1)
+    """Return a polynomial for the log background, of the degree that is worth its terms."""
+    size = max(max(flat.shape) // 32, 1)
     n, known, base = (rebin(image, size) for image in (counts, light, flat))
     used = base > 0
-    y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in base.shape), indexing="ij")
-    terms = np.stack([x**0, x, y, x * x, x * y, y * y], axis=-1)
+    # Each cell's Legendre polynomials along y and along x, and their means over each block.
+    along = [legvander(np.linspace(-1, 1, side), _MAX_DEGREE) for side in flat.shape]
+    means = [
+        np.array([part.mean(axis=0) for part in np.split(terms, range(size, len(terms), size))])
+        for terms in along
+    ]
+    by_y, by_x = np.array([(j, d - j) for d in range(_MAX_DEGREE + 1) for j in range(d + 1)]).T
+    design = (means[0][:, None, by_y] * means[1][None, :, by_x])[used]
     n, known, base = n[used], known[used], base[used]
     # As in `_follow`, cells count for less where sources outshine the background.
     weight = base / (base + known)
-    best, least_cost, price = np.zeros(used.shape), np.inf, 0.0
-    for degree, n_terms in enumerate((1, 3, 6)):
-        design, coefficients = terms[used][:, :n_terms], np.zeros(n_terms)
-        for _ in range(20):
-            background = base * np.exp(design @ coefficients)
-            share = weight * background / (background + known)
-            information = (design.T * share * background) @ design + 0.1 * np.eye(n_terms)
-            score = design.T @ (share * (n - background - known)) - 0.1 * coefficients
-            step = np.linalg.solve(information, score)
-            coefficients += step / max(np.abs(step).sum(), 1.0)
-            if step @ score < 0.01:
-                break
-        expected = base * np.exp(design @ coefficients) + known
-        price += _TREND_GAINS.get(degree, 0.0)
-        cost = 2 * weight @ (expected - n * np.log(expected)) + price
+    coefficients, best, least_cost, best_degree = np.zeros(0), np.zeros(0), np.inf, 0
+    for degree in range(_MAX_DEGREE + 1):
+        if degree > best_degree + 2:
+            break
+        start = np.concatenate([coefficients, np.zeros(degree + 1)])
+        coefficients, cost = _fit_log_linear(design[:, : len(start)], start, n, known, base, weight)
+        cost += _TERM_PRICE * len(start) + _TREND_PRICE * (degree > 0)
         if cost < least_cost:
-            least_cost = cost
-            best = terms[..., :n_terms] @ coefficients if degree else best
-    return _enlarge(best, size, flat.shape)
+            best, least_cost, best_degree = coefficients, cost, degree
+    if best_degree == 0:
+        return np.zeros(flat.shape)
+    terms = slice(len(best))
+    pattern = (along[0][:, by_y[terms]] * best) @ along[1][:, by_x[terms]].T
+    fitted = design[:, terms] @ best
+    return np.clip(pattern, fitted.min() - 0.5, fitted.max() + 0.5)
+
+
+def _fit_log_linear(
+    design: FloatArray,
+    start: FloatArray,
+    counts: FloatArray,
+    known: FloatArray,
+    base: FloatArray,
+    weight: FloatArray,
+) -> tuple[FloatArray, float]:
+    """Fit ``known + base * exp(design @ coefficients)``; return them and -2 ln L."""
+    coefficients = start.copy()
+    for _ in range(20):
+        background = base * np.exp(design @ coefficients)
+        share = weight * background / (background + known)
+        # A unit prior holds the terms that the data leave free.
+        information = (design.T * share * background) @ design + np.eye(len(start))
+        score = design.T @ (share * (counts - background - known)) - coefficients
+        step = np.linalg.solve(information, score)
+        coefficients += step / max(np.abs(design @ step).max(), 1.0)
+        if step @ score < 0.01:
+            break
+    expected = base * np.exp(design @ coefficients) + known
+    return coefficients, float(2 * weight @ (expected - counts * np.log(expected)))
 
 
 def _smooth(image: FloatArray, sigma: float = _SMOOTHING, mode: str = "constant") -> FloatArray:
@@ -174,7 +218,7 @@ def _smooth(image: FloatArray, sigma: float = _SMOOTHING, mode: str = "constant"
 
 
 def _enlarge(cells: FloatArray, size: int, shape: tuple[int, ...]) -> FloatArray:
-    """Interpolate linearly from blocks of `size` back to an image of `shape`."""
+    """Interpolate linearly from blocks of `size` to `shape`, and on to its edges."""
     if size == 1:
         return cells.copy()
     rows, columns = (
@@ -184,8 +228,8 @@ def _enlarge(cells: FloatArray, size: int, shape: tuple[int, ...]) -> FloatArray
 
 
 def _interpolator(few: int, many: int, size: int) -> sparse.csr_array:
-    position = np.clip((np.arange(many) + 0.5) / size - 0.5, 0, few - 1)
-    below = position.astype(int)
+    position = (np.arange(many) + 0.5) / size - 0.5
+    below = np.clip(position.astype(int), 0, max(few - 2, 0))
     neighbours = np.column_stack([below, np.minimum(below + 1, few - 1)])
     weights = np.column_stack([1 - (position - below), position - below])
     starts = np.arange(0, 2 * many + 1, 2)

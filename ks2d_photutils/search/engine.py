@@ -16,6 +16,7 @@ from ..fitting.background import empty_model, fit_background
 from ..fitting.blends import fit_list
 from ..psf.profile import Profile, gaussian_profile
 from .calibration import PSFReport, adapt_psf, find_psf
+from .classic import solve_classic
 from .hybrid import search_and_measure
 from .judge import Standards
 from .measure import Measurements, measure
@@ -67,6 +68,13 @@ def solve(
             model = empty_model(counted, profile, counts.subtracted)
             report = PSFReport(profile.description)
         if start is not None:
+            _check_start(model, start)
+        if settings.method == "classic":
+            measurements = solve_classic(
+                model, settings, report.error, start, search, hold_positions, bar.update
+            )
+            return Solution(observation, settings, counts, model, measurements, report)
+        if start is not None:
             _start_from(model, start, hold_positions)
         if search:
             model, measurements, report = _search(model, settings, report, bar.update)
@@ -114,8 +122,7 @@ def _as_counts(
     return counts, replace(observation, counts=counts.counts, background=background, mask=mask)
 
 
-def _start_from(model: FieldModel, start: FloatArray, hold_positions: bool) -> None:
-    """Replace a model's sources by ones fitted from the given positions."""
+def _check_start(model: FieldModel, start: FloatArray) -> None:
     shape = model.grid.observation.shape
     outside = ~((start >= -0.5) & (start <= np.array(shape[::-1]) - 0.5)).all(axis=1)
     if outside.any():
@@ -124,6 +131,10 @@ def _start_from(model: FieldModel, start: FloatArray, hold_positions: bool) -> N
             f"Starting position {row + 1}, ({start[row, 0]:.6g}, {start[row, 1]:.6g}), is not on "
             f"the {shape[1]} x {shape[0]} image. Leave it out, or widen the window."
         )
+
+
+def _start_from(model: FieldModel, start: FloatArray, hold_positions: bool) -> None:
+    """Replace a model's sources by ones fitted from the given positions."""
     model.exchange(np.ones(len(model.sources), bool), model.sources[:0])
     model.set_background(*fit_background(model, structure=False))
     x, y = model.grid.from_data(start).T

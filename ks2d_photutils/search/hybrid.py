@@ -15,7 +15,7 @@ from .judge import Judge, Standards
 from .loop import search
 from .measure import POOR_FIT, Measurements, measure
 from .moves import rivals
-from .peaks import find_peaks, measure_peaks
+from .peaks import find_broad_peaks, find_peaks, measure_peaks
 
 _MAX_ROUNDS = 12
 _REVIEWS_PER_SOURCE = 12  # in one round
@@ -95,6 +95,8 @@ class HybridSearch:
             earlier = self.n_changes
             yield from self._peaks()
             yield from self._reviews()
+            if self.model.background_error == UNKNOWN:
+                yield from self._broad_peaks()
             self._refit_background()
             if self.n_changes == earlier and not self._pending.any():
                 return
@@ -160,6 +162,16 @@ class HybridSearch:
             if gain > max(needed[index], 1.2 * self._refused.get(place, 0.0)):
                 self._refused[place] = gain
                 yield Proposal(peak[0], is_new=True)
+                # At once, so that an extended source is widened before it is paved with points.
+                yield from self._reviews()
+
+    def _broad_peaks(self) -> Iterator[Proposal]:
+        """Offer extended sources their chance before the background can take them."""
+        background = self.model.background_counts / self._standards.area
+        sky = self._standards.thresholds(background, len(self.model.sources))[0]
+        for peak in find_broad_peaks(self.model, sky):
+            yield Proposal(peak, is_new=True)
+            yield from self._reviews()
 
     def _reviews(self) -> Iterator[Proposal]:
         for _ in range(_REVIEWS_PER_SOURCE * (np.count_nonzero(self._pending) + 4)):

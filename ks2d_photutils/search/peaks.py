@@ -5,9 +5,12 @@ from astropy.stats import gaussian_fwhm_to_sigma
 from numba import njit
 
 from .._typing import FloatArray
+from ..field.grid import rebin
 from ..field.model import FieldModel
-from ..field.sources import FLUX, LOG_WIDTH, PROFILE, X, Y
+from ..field.sources import FLUX, LOG_WIDTH, PROFILE, ROUND, SHAPE, X, Y
 from ..psf.table import Splines, read_spline
+
+_BROAD = 3  # times the PSF's width
 
 
 def find_peaks(model: FieldModel, least_gain: float) -> tuple[FloatArray, FloatArray]:
@@ -15,10 +18,7 @@ def find_peaks(model: FieldModel, least_gain: float) -> tuple[FloatArray, FloatA
 
     The gain is the fall in deviance on adding the source with everything else held.
     """
-    sigma = model.psf.fwhm * gaussian_fwhm_to_sigma
-    offsets = np.arange(-round(2.5 * sigma), round(2.5 * sigma) + 1)
-    taps = np.exp(-0.5 * (offsets / sigma) ** 2)
-    grid = model.grid
+    grid, taps = model.grid, _taps(model.psf.fwhm)
     x, y = _filtered_maxima(
         grid.counts, grid.exposure, model.background, model.light, taps, least_gain
     )
@@ -26,6 +26,24 @@ def find_peaks(model: FieldModel, least_gain: float) -> tuple[FloatArray, FloatA
     gains = measure_peaks(model, peaks)
     order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > least_gain)]
     return peaks[order], gains[order]
+
+
+def find_broad_peaks(model: FieldModel, least_gain: float) -> FloatArray:
+    """Return a round, wide source for each broad peak of the residual, strongest first."""
+    grid = model.grid
+    images = [
+        rebin(image, _BROAD) for image in (grid.counts, grid.exposure, model.background, model.light)
+    ]
+    x, y = _filtered_maxima(*images, _taps(model.psf.fwhm), least_gain)
+    images[1] /= _BROAD**2
+    peaks = model.points(*((np.array([x, y]) + 0.5) * _BROAD - 0.5), np.zeros(len(x)))
+    binned = peaks.copy()
+    binned[:, X], binned[:, Y] = x, y
+    gains = _best_fluxes(*images, binned, model.psf.splines, model.psf.fit_radius)
+    peaks[:, FLUX], peaks[:, SHAPE] = binned[:, FLUX], ROUND
+    peaks[:, LOG_WIDTH] += np.log(_BROAD)
+    peaks[:, [X, Y]] = np.minimum(peaks[:, [X, Y]], np.array(grid.shape[::-1]) - 1)
+    return peaks[np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > least_gain)]]
 
 
 def measure_peaks(model: FieldModel, peaks: FloatArray) -> FloatArray:
@@ -40,6 +58,12 @@ def measure_peaks(model: FieldModel, peaks: FloatArray) -> FloatArray:
         psf.splines,
         psf.fit_radius,
     )
+
+
+def _taps(fwhm: float) -> FloatArray:
+    sigma = fwhm * gaussian_fwhm_to_sigma
+    offsets = np.arange(-round(2.5 * sigma), round(2.5 * sigma) + 1)
+    return np.exp(-0.5 * (offsets / sigma) ** 2)
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -11,8 +11,9 @@ from numba import njit
 from .._typing import BoolArray, FloatArray, IntArray
 
 _MOST_CELLS = 24  # a side
-_ENOUGH_EXCEEDANCES = 25  # stopping here (Besag & Clifford 1991) leaves p exact, to 20%
+ENOUGH_EXCEEDANCES = 25  # stopping here (Besag & Clifford 1991) leaves p exact, to 20%
 _SMALL_MEAN = 12.0
+_TIE = 1.0 - 1e-9
 
 
 def refitted_test(
@@ -27,27 +28,71 @@ def refitted_test(
     *,
     turns: int = 4,
     n_resamples: int = 999,
+    weights: FloatArray | None = None,
+    extrapolate: bool = False,
 ) -> tuple[float, float]:
     """Return Z, averaged over `turns` of the axes, and its p-value.
 
     The pixels at (x, y) were fitted with parameters of the given `covariance`, and `jacobian` has
     the derivatives of `expected` by each. Z is taken at the corners of cells laid over the pixels
-    in `window`.
+    in `window`. For a fit other than the likelihood's, which makes ``weights @ residual`` zero,
+    `covariance` is the inverse of ``weights @ jacobian.T``. `extrapolate` is as in
+    `sequential_pvalue`.
     """
     if not window.any():
         return np.nan, np.nan
+    cells, side = turned_cells(x, y, window, turns)
+    weights = jacobian / expected if weights is None else weights
+    influence = np.ascontiguousarray((covariance @ weights).T)
+    largest = _simulate(counts, expected, jacobian, influence, cells, side, rng, n_resamples)
+    pvalue = sequential_pvalue(largest[0], largest[1:], extrapolate=extrapolate)
+    return float(largest[0] / np.sqrt(max(counts[window].sum(), 1.0))), pvalue
+
+
+def sequential_pvalue(observed: float, null: FloatArray, *, extrapolate: bool = False) -> float:
+    """Return the p-value from draws that were ended once `ENOUGH_EXCEEDANCES` reached `observed`.
+
+    Beyond every draw, `extrapolate` continues the highest ones as an exponential tail. The true
+    tail falls faster, so this overstates a small p-value.
+    """
+    if not len(null):
+        return np.nan
+    exceedances = np.count_nonzero(null >= observed * _TIE)
+    if exceedances >= ENOUGH_EXCEEDANCES:
+        return exceedances / len(null)
+    pvalue = (exceedances + 1) / (len(null) + 1)
+    if exceedances or not extrapolate:
+        return pvalue
+    size = min(len(null) // 4, ENOUGH_EXCEEDANCES)
+    tail = np.sort(null)[-size - 1 :]
+    # This form allows for the error of the tail's fitted scale.
+    beyond = (observed - tail[0]) / max((tail - tail[0]).sum(), 1e-9 * observed)
+    return float(pvalue * min((size + 1) * (1 + beyond) ** -size, 1.0))
+
+
+def turned_cells(x: FloatArray, y: FloatArray, window: BoolArray, turns: int) -> tuple[IntArray, int]:
+    """Return each pixel's cell in each turn of the axes, and the number of cells on a side."""
     angles = np.arange(turns)[:, None] * np.pi / 2 / turns
     side = int(np.clip(max(np.ptp(x[window]), np.ptp(y[window])) + 1, 2, _MOST_CELLS))
     along = _cell_numbers(x * np.cos(angles) + y * np.sin(angles), window, side)
     across = _cell_numbers(y * np.cos(angles) - x * np.sin(angles), window, side)
     # Pixels outside the window count in the refit, and fall in a spare last cell.
     first = np.arange(turns)[:, None] * side**2
-    cells = np.where(window, first + across * side + along, turns * side**2).T.copy()
-    influence = np.ascontiguousarray((covariance @ (jacobian / expected)).T)
-    largest, pvalue = _simulate(
-        counts, expected, jacobian, influence, cells, side, rng, n_resamples
-    )
-    return float(largest / np.sqrt(max(counts[window].sum(), 1.0))), float(pvalue)
+    return np.where(window, first + across * side + along, turns * side**2).T.copy(), side
+
+
+@njit(cache=True, nogil=True)
+def turned_statistic(residual: FloatArray, cells: IntArray, side: int) -> float:
+    """Return the largest sum of the pixels' `residual` in a quadrant, averaged over the turns."""
+    turns = cells.shape[1]
+    in_cells = np.zeros(turns * side * side + 1)
+    for p in range(len(residual)):
+        for turn in range(turns):
+            in_cells[cells[p, turn]] += residual[p]
+    largest = 0.0
+    for turn in range(turns):
+        largest += _largest_quadrant(in_cells[turn * side * side :], side) / turns
+    return largest
 
 
 def _cell_numbers(coordinate: FloatArray, window: BoolArray, side: int) -> IntArray:
@@ -66,7 +111,8 @@ def _simulate(
     side: int,
     rng: np.random.Generator,
     n_resamples: int,
-) -> tuple[float, float]:
+) -> FloatArray:
+    """Return the statistic of the data, and then of each simulation that was needed."""
     n_pixels, turns = cells.shape
     n_parameters, n_cells = len(jacobian), turns * side * side + 1
     in_cells, slopes = np.zeros(n_cells), np.zeros((n_parameters, n_cells))
@@ -81,7 +127,7 @@ def _simulate(
                 slopes[a, cell] += jacobian[a, p]
 
     residual, step = np.empty(n_cells), np.empty(n_parameters)
-    observed, exceedances = 0.0, 0
+    largest, exceedances = np.zeros(n_resamples + 1), 0
     for draw in range(n_resamples + 1):
         for cell in range(n_cells):
             residual[cell] = -in_cells[cell]
@@ -97,16 +143,13 @@ def _simulate(
         for a in range(n_parameters):
             for cell in range(n_cells):
                 residual[cell] -= step[a] * slopes[a, cell]
-        largest = 0.0
         for turn in range(turns):
-            largest += _largest_quadrant(residual[turn * side * side :], side) / turns
-        if draw == 0:
-            observed = largest
-        elif largest >= observed * (1.0 - 1e-9):
+            largest[draw] += _largest_quadrant(residual[turn * side * side :], side) / turns
+        if draw > 0 and largest[draw] >= largest[0] * _TIE:
             exceedances += 1
-            if exceedances == _ENOUGH_EXCEEDANCES:
-                return observed, exceedances / draw
-    return observed, (exceedances + 1) / (n_resamples + 1)
+            if exceedances == ENOUGH_EXCEEDANCES:
+                return largest[: draw + 1]
+    return largest
 
 
 @njit(cache=True, nogil=True, inline="always")
