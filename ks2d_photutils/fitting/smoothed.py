@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 
-from .._typing import BoolArray, FloatArray
+from .._typing import BoolArray, FloatArray, IntArray
 from ..field.model import FieldModel
 from ..field.sources import FLUX, HELD, LOG_WIDTH, X, Y, add_light
 from .blends import BLEND_RADIUS, blocks
@@ -120,6 +120,10 @@ class Box:
             add_light(light, own, self.x, self.y, self.exposure, source, splines)
         return light, jacobian
 
+    def expected(self, sources: FloatArray) -> FloatArray:
+        """Return the expected counts with `sources` in place of the members."""
+        return self.rest + self.evaluate(sources)[0]
+
     def smooth(self, images: FloatArray) -> FloatArray:
         """Smooth each row of `images`."""
         smoothed = self._rows @ images.reshape(-1, *self.shape) @ self._columns.T
@@ -177,7 +181,7 @@ class Box:
         return low.ravel(), high.ravel()
 
 
-def block_box(model: FieldModel, block: np.ndarray) -> Box:
+def block_box(model: FieldModel, block: IntArray) -> Box:
     """Return the box of a block of sources and of the neighbours that overlap them."""
     members = np.zeros(len(model.sources), bool)
     for k in block:

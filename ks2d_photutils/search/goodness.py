@@ -15,12 +15,13 @@ from ..stats.correlation import correlation_coefficient, image_correlation
 from ..stats.image_cdf import cdf_table, model_shares
 from ..stats.photons import CountedPhotons
 from ..stats.quadrants import four_quadrants
+from ..stats.refitted import ENOUGH_EXCEEDANCES, sequential_pvalue
 
 if TYPE_CHECKING:
     from .engine import Solution
 
 N_RESAMPLES = 499
-_ENOUGH_EXCEEDANCES = 25  # stopping here (Besag & Clifford 1991) leaves p exact, to 20%
+_TRIAL_DRAWS, _HOPELESS_SIGMAS = 48, 15.0
 _SUBPIXELIZED_PHOTONS = 30_000  # in the 3 to 10 subpixelizations of one image
 _CDF_ERROR = 0.17  # of a source's counts, when its CDF is interpolated over pixels one FWHM wide
 _TOLERABLE_Z = 0.03
@@ -61,50 +62,55 @@ def field_test(solution: "Solution", *, n_resamples: int = N_RESAMPLES) -> Field
     return model_test(solution.model, settings.seed, n_resamples, smoothed=smoothed)
 
 
-def model_test(
-    model: FieldModel,
-    seed: int,
-    n_resamples: int,
-    *,
-    smoothed: bool,
-    enough: int = _ENOUGH_EXCEEDANCES,
-) -> FieldTest:
-    """Test a model that was fitted by the likelihood, or to the `smoothed` residual.
-
-    The data get the same linear refit as the simulations, which end once `enough` exceed the data.
-    """
+def model_test(model: FieldModel, seed: int, n_resamples: int, *, smoothed: bool) -> FieldTest:
+    """Test a model that was fitted by the likelihood, or to the `smoothed` residual."""
     counts = model.grid.counts
     total = float(counts.sum())
     if total <= 0:
         return FieldTest(np.nan, np.nan, np.nan, np.nan, np.nan)
-    refit, rng = LinearRefit(model, smoothed=smoothed), np.random.default_rng(seed)
-    as_photons = total <= MAX_PHOTONS and not (counts % 1).any()
-    photons = model.grid.photons() if as_photons else None
-    fine = _fine_model(model) if photons is not None and len(photons) == total else None
-    repeats = int(np.clip(_SUBPIXELIZED_PHOTONS / total, 3, 10)) if fine is None else 1
+    field, photons = FieldStatistic(model, seed, smoothed=smoothed), model.grid.photons()
+    listed = photons is not None and len(photons) > 1
+    cc = correlation_coefficient(photons) if listed else image_correlation(counts)
+    return FieldTest(field.z / total**0.5, field.z, field.z_err, cc, field.pvalue(n_resamples))
 
-    def z_of(parts: FloatArray) -> FloatArray:
-        cells, table = refit.in_cells(parts), cdf_table(refit.refitted(parts))
-        if as_photons:
-            statistics = subpixel_statistics(*photon_pixels(cells), table, rng, repeats)
-            return statistics * np.sqrt(cells.sum())
-        return np.array([corner_statistic(cells, table) * np.sqrt(cells.sum())])
 
-    if photons is None or fine is None:
-        values, cc = z_of(refit.counts), image_correlation(counts)
-    else:
-        values = np.array([_exact_statistic(model, fine, refit) * np.sqrt(total)])
-        cc = correlation_coefficient(photons) if total > 1 else np.nan
-    z, z_err = float(values.mean()), float(values.std(ddof=1)) if len(values) > 1 else 0.0
+class FieldStatistic:
+    """Z and its scatter for a field, whose data get the same linear refit as its simulations."""
 
-    exceedances, pvalue = 0, np.nan
-    for draw in range(1, n_resamples + 1):
-        exceedances += z_of(rng.poisson(refit.expected).astype(float)).mean() >= z * (1 - 1e-9)
-        if exceedances == enough:
-            pvalue = exceedances / draw
-            break
-        pvalue = (exceedances + 1) / (draw + 1)
-    return FieldTest(z / total**0.5, z, z_err, cc, float(pvalue))
+    def __init__(self, model: FieldModel, seed: int, *, smoothed: bool) -> None:
+        counts = model.grid.counts
+        total = float(counts.sum())
+        self.refit, self._rng = LinearRefit(model, smoothed=smoothed), np.random.default_rng(seed)
+        self._as_photons = 0 < total <= MAX_PHOTONS and not (counts % 1).any()
+        photons = model.grid.photons() if self._as_photons else None
+        fine = _fine_model(model) if photons is not None and len(photons) == total else None
+        if fine is None:
+            self._repeats = int(np.clip(_SUBPIXELIZED_PHOTONS / max(total, 1), 3, 10))
+            values = self._z_of(self.refit.counts)
+        else:
+            self._repeats = 1
+            values = np.array([_exact_statistic(model, fine, self.refit) * np.sqrt(total)])
+        self.z = float(values.mean())
+        self.z_err = float(values.std(ddof=1)) if len(values) > 1 else 0.0
+
+    def pvalue(self, n_resamples: int, *, extrapolate: bool = False) -> float:
+        """Simulate until the p-value is known well enough; see `sequential_pvalue`."""
+        null: list[float] = []
+        exceedances = 0
+        while len(null) < n_resamples and exceedances < ENOUGH_EXCEEDANCES:
+            null.append(self._z_of(self._rng.poisson(self.refit.expected).astype(float)).mean())
+            exceedances += null[-1] >= self.z
+            trial_run = extrapolate and len(null) == _TRIAL_DRAWS
+            if trial_run and self.z > np.mean(null) + _HOPELESS_SIGMAS * np.std(null):
+                break
+        return sequential_pvalue(self.z, np.array(null), extrapolate=extrapolate)
+
+    def _z_of(self, parts: FloatArray) -> FloatArray:
+        cells, table = self.refit.in_cells(parts), cdf_table(self.refit.refitted(parts))
+        if not self._as_photons:
+            return np.array([corner_statistic(cells, table) * np.sqrt(cells.sum())])
+        statistics = subpixel_statistics(*photon_pixels(cells), table, self._rng, self._repeats)
+        return statistics * np.sqrt(cells.sum())
 
 
 def _fine_model(model: FieldModel) -> FieldModel | None:

@@ -1,4 +1,4 @@
-"""Best fits with fewer or more sources than a solution has: Table 5 of Metchev & Grindlay (2002)."""
+"""Best fits with fewer or more sources than a solution: Table 5 of Metchev & Grindlay (2002)."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -70,7 +70,9 @@ def sequential_pvalue(observed: float, null: FloatArray, *, extrapolate: bool = 
     return float(pvalue * min((size + 1) * (1 + beyond) ** -size, 1.0))
 
 
-def turned_cells(x: FloatArray, y: FloatArray, window: BoolArray, turns: int) -> tuple[IntArray, int]:
+def turned_cells(
+    x: FloatArray, y: FloatArray, window: BoolArray, turns: int
+) -> tuple[IntArray, int]:
     """Return each pixel's cell in each turn of the axes, and the number of cells on a side."""
     angles = np.arange(turns)[:, None] * np.pi / 2 / turns
     side = int(np.clip(max(np.ptp(x[window]), np.ptp(y[window])) + 1, 2, _MOST_CELLS))
