@@ -1,6 +1,16 @@
 """Other source finders, simulated scenes, and the scores that compare them with ours."""
 
+from .comparison import Comparison, compare_finders, run_comparison
 from .scenes import Scene, make_scene, simulate_scene
 from .scores import Score, score
 
-__all__ = ["Scene", "Score", "make_scene", "score", "simulate_scene"]
+__all__ = [
+    "Comparison",
+    "Scene",
+    "Score",
+    "compare_finders",
+    "make_scene",
+    "run_comparison",
+    "score",
+    "simulate_scene",
+]

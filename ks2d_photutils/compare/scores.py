@@ -1,6 +1,7 @@
 """How well a list of detections matches the true sources."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from astropy.table import Table
@@ -10,13 +11,11 @@ from scipy.spatial import KDTree
 
 from .._typing import FloatArray, IntArray
 from ..errors import InputError
+from ..field.coordinates import pixel_positions
 
 __all__ = ["Score", "score"]
 
-SourceList = Table | FloatArray | None
-
-# Fitted positions come first, because photometry tables also carry their starting ones.
-_SPELLINGS = ("{}_fit", "{}_centroid", "{}centroid", "{}", "{}_peak", "{}_0", "{}_init")
+SourceList: TypeAlias = Table | FloatArray | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,16 +112,7 @@ def positions_of(sources: SourceList) -> FloatArray:
         if positions.ndim != 2 or positions.shape[1] != 2:
             raise InputError("Give sources as a table, or as an (n, 2) array of x and y.")
         return positions
-    names = {name.lower(): name for name in sources.colnames}
-    for spelling in _SPELLINGS:
-        wanted = [spelling.format(axis) for axis in "xy"]
-        if all(name in names for name in wanted):
-            columns = [sources[names[name]] for name in wanted]
-            filled = [c.astype(float).filled(np.nan) if hasattr(c, "mask") else c for c in columns]
-            return np.column_stack([np.asarray(column, dtype=float) for column in filled])
-    raise InputError(
-        f"No pixel positions among the columns {sources.colnames}: name them 'x' and 'y'."
-    )
+    return np.column_stack(pixel_positions(sources))
 
 
 def _match(

@@ -159,8 +159,7 @@ def restored_peaks(
 
     y, x = np.nonzero(sky > 1e-3 / reach**2)
     _, owner = KDTree(np.c_[peak_x, peak_y]).query(np.c_[x, y], distance_upper_bound=reach)
-    flux, x_sum, y_sum = (
-        np.bincount(owner, sky[y, x] * moment, len(peak_x) + 1)[:-1] for moment in (1, x, y)
-    )
+    sums = [np.bincount(owner, sky[y, x] * moment, len(peak_x) + 1)[:-1] for moment in (1, x, y)]
+    flux, x_sum, y_sum = np.array(sums, dtype=float)
     order = np.argsort(-flux, kind="stable")[: np.count_nonzero(flux >= 1)]
     return x_sum[order] / flux[order], y_sum[order] / flux[order], flux[order]

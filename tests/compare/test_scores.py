@@ -44,7 +44,7 @@ def test_figures():
     assert not result.exact
 
 
-@pytest.mark.parametrize("spelling", ["{}", "{}_centroid", "{}centroid", "{}_fit", "{}_PEAK"])
+@pytest.mark.parametrize("spelling", ["{}", "{}_centroid", "{}centroid", "{}_fit", "{}_peak"])
 def test_column_spellings(spelling):
     found = Table(
         {"x_init": [9], "y_init": [9], spelling.format("x"): [1], spelling.format("y"): [2]}
@@ -66,7 +66,7 @@ def test_a_detection_without_a_position_is_false():
 
 
 def test_refusals():
-    with pytest.raises(InputError, match="'x' and 'y'"):
+    with pytest.raises(InputError, match="x and y"):
         score(Table({"ra": [1], "dec": [2]}), None, 1)
     with pytest.raises(InputError, match="radius"):
         score(None, None, 0)

@@ -3,7 +3,7 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any, ClassVar, TypeVar
 
@@ -53,7 +53,7 @@ class CountsImage:
             observation.counts, mask=observation.mask, error=observation.error, fwhm=fwhm
         )
         self.counts, self.gain = mapped.counts, mapped.gain
-        self.good = np.ones(self.counts.shape, bool)
+        self.good: BoolArray = np.ones(self.counts.shape, bool)
         if observation.mask is not None:
             self.good &= ~observation.mask
         self.fwhm = fwhm
@@ -79,7 +79,7 @@ class CountsImage:
     def covers(self, x: FloatArray, y: FloatArray) -> BoolArray:
         """Return which positions lie on unmasked pixels."""
         column, row = np.floor(x + 0.5), np.floor(y + 0.5)
-        height, width = self.good.shape
+        height, width = self.counts.shape
         covered = (column >= 0) & (column < width) & (row >= 0) & (row < height)
         covered[covered] = self.good[row[covered].astype(int), column[covered].astype(int)]
         return covered
@@ -113,8 +113,7 @@ class Baseline(StarFinderBase):
     """
 
     fwhm: float
-    _: KW_ONLY
-    threshold: float = 4.0
+    threshold: float = field(default=4.0, kw_only=True)
 
     #: The values of each setting that `tune_baseline` tries.
     grid: ClassVar[dict[str, tuple[float, ...]]]

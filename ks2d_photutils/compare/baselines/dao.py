@@ -9,7 +9,13 @@ import numpy as np
 from astropy.table import Table
 from astropy.utils.exceptions import AstropyUserWarning
 from photutils.detection import DAOStarFinder
-from photutils.psf import CircularGaussianPRF, IterativePSFPhotometry, PSFPhotometry
+from photutils.psf import (
+    CircularGaussianPRF,
+    CircularGaussianPSF,
+    IterativePSFPhotometry,
+    PSFPhotometry,
+    SourceGrouper,
+)
 from photutils.utils import NoDetectionsWarning
 from scipy.cluster.hierarchy import fcluster, linkage
 
@@ -94,7 +100,7 @@ class DAOPHOTFinder(Baseline):
     kernel: float = 1.0
 
     grid: ClassVar = {
-        "find_threshold": (2.0, 2.5, 3.25),
+        "find_threshold": (2.2, 3.0),
         "kernel": (0.75, 1.0),
         "threshold": THRESHOLDS,
     }
@@ -161,12 +167,18 @@ def _daophot(image: CountsImage, find_threshold: float, kernel: float) -> Detect
         real = (height > find_threshold) & image.covers(x, y)
         return Table({"x": x[real] + margin, "y": y[real] + margin}) if real.any() else None
 
-    psf = CircularGaussianPRF(fwhm=fwhm)
+    # A wide PSF, broadened by a pixel's variance, equals its integral over pixels and is faster.
+    psf = (
+        CircularGaussianPRF(fwhm=fwhm)
+        if fwhm < 4
+        else CircularGaussianPSF(fwhm=np.sqrt(fwhm**2 + 8 * np.log(2) / 12))
+    )
     options = {
         "fit_shape": 2 * max(round(fwhm), 2) + 1,
-        "grouper": lambda x, y: _small_groups(np.c_[x, y], 2 * fwhm),
+        "grouper": _SmallGroups(2 * fwhm),
         "aperture_radius": max(0.7 * fwhm, 1.0),
         "xy_bounds": fwhm,
+        "fitter_maxiters": 20,
     }
     search = IterativePSFPhotometry(psf, finder=propose, mode="all", maxiters=_PASSES, **options)
     data = np.pad(image.counts - image.background, margin)
@@ -192,14 +204,16 @@ def _daophot(image: CountsImage, find_threshold: float, kernel: float) -> Detect
     return image.with_signal_to_noise(x, y, np.asarray(stars["flux_fit"]))
 
 
-def _small_groups(positions: FloatArray, separation: float) -> IntArray:
+class _SmallGroups(SourceGrouper):
     """Group neighbours, parting at their widest gaps the groups too large to fit quickly."""
-    groups = np.ones(len(positions), dtype=np.int64)
-    if len(positions) > 1:
-        tree = linkage(positions, "single")
-        tree[:, 2] = np.where(tree[:, 3] > _LARGEST_GROUP, 2 * separation, tree[:, 2])
-        groups[:] = fcluster(tree, separation, "distance")
-    return groups
+
+    def __call__(self, x: FloatArray, y: FloatArray) -> IntArray:
+        groups = np.ones(len(x), dtype=np.int64)
+        if len(x) > 1:
+            tree = linkage(np.c_[x, y], "single")
+            tree[tree[:, 3] > _LARGEST_GROUP, 2] = 2 * self.min_separation
+            groups[:] = fcluster(tree, self.min_separation, "distance")
+        return groups
 
 
 def _without_weakest(stars: Table) -> Table:
