@@ -14,6 +14,8 @@ from .._typing import BoolArray, FloatArray
 from ..errors import InputError, KS2DWarning
 from ..field.observation import Observation
 
+ERROR_TAG = "position error"
+
 _SKY_FRAMES = {"icrs", "fk5", "j2000", "fk4", "b1950", "galactic", "ecliptic"}
 _OTHER_FRAMES = re.compile(r"wcs[a-z0]?|linear|detector|amplifier")
 _SHAPE_NAMES = (
@@ -64,6 +66,8 @@ def parse_shapes(text: str, path: Path) -> list[Shape]:
     for number, line in enumerate(text.splitlines(), start=1):
         body, _, comment = line.partition("#")
         label = _LABEL.search(comment)
+        if f"tag={{{ERROR_TAG}}}" in _LABEL.sub("", comment):
+            continue  # one of our confidence ellipses, which repeats a source
         for statement in filter(None, (part.strip() for part in body.split(";"))):
             word = statement.split()[0].lower()
             if word == "global":

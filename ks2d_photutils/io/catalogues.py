@@ -1,0 +1,254 @@
+"""Write and read catalogues as ECSV, FITS and VOTable, with their units and metadata."""
+
+import io
+import json
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits, votable
+from astropy.table import QTable, Table
+from astropy.utils.exceptions import AstropyWarning
+
+from ..errors import InputError
+from .atomic import atomic_file
+from .fitsfile import FilePath, is_table, looks_like_fits, open_fits, split_hdu
+from .text import read_text
+
+FORMAT_VERSION = 1
+
+_FORMATS = {
+    ".ecsv": "ecsv",
+    ".fits": "fits",
+    ".fit": "fits",
+    ".vot": "votable",
+    ".votable": "votable",
+    ".xml": "votable",
+}
+# FITS and VOTable cannot nest metadata, so there they travel as JSON under this name.
+_NOTES = "KS2DMETA"
+
+
+def write_catalogue(
+    table: Table | None, path: FilePath, *, format: str | None = None, overwrite: bool = False
+) -> None:
+    """Write a catalogue with its units and metadata, whole or not at all.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table` or None
+        The sources. None, which finders return for no sources, gives a table without rows.
+    path : str or path-like
+        The file to write.
+    format : {"ecsv", "fits", "votable"}, optional
+        By default it follows the file's suffix: ``.ecsv``, ``.fits``, ``.vot`` or ``.xml``.
+    overwrite : bool, optional
+        Whether an existing file may be replaced.
+    """
+    name = Path(path).name.lower()
+    format = format or ("fits" if name.endswith(".fits.gz") else _FORMATS.get(Path(name).suffix))
+    if format not in _FORMATS.values():
+        raise InputError(
+            f"The format of {path} is unknown. End its name in .ecsv, .fits or .vot, "
+            "or give format='ecsv', 'fits' or 'votable'."
+        )
+    if table is None:
+        table = Table(names=["id", "x_centroid", "y_centroid", "flux"], dtype=[int, *[float] * 3])
+    table = Table(table)
+    table.meta = _plain(table.meta) | {"format_version": FORMAT_VERSION}
+    with atomic_file(path, overwrite=overwrite) as scratch:
+        if format == "ecsv":
+            # Given a file name, astropy would write in the locale's encoding.
+            table.write(text := io.StringIO(newline=""), format="ascii.ecsv")
+            scratch.write_bytes(text.getvalue().encode("utf-8"))
+            return
+        with warnings.catch_warnings():
+            # Units that the format lacks are kept in the notes.
+            warnings.simplefilter("ignore", AstropyWarning)
+            (_write_fits if format == "fits" else _write_votable)(table, scratch)
+
+
+def read_catalogue(path: FilePath) -> QTable:
+    """Read a catalogue in ECSV, FITS or VOTable format, whatever the file is called.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        With the units and metadata that `write_catalogue` was given.
+    """
+    table = read_described_table(path)
+    if isinstance(table, str):
+        raise InputError(
+            f"{path} is not an ECSV, FITS or VOTable catalogue. "
+            "For plain columns or regions, use read_positions."
+        )
+    return QTable(table)
+
+
+def read_described_table(path: FilePath) -> Table | str:
+    """Return the table in an ECSV, FITS or VOTable file, or the text of any other file."""
+    file, _ = split_hdu(path)
+    text = None if looks_like_fits(file) else read_text(file).lstrip()
+    if text is not None and not text.startswith(("# %ECSV", "<")):
+        return read_text(file)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", u.UnitsWarning)
+            if text is None:
+                table = _read_fits(path)
+            elif text.startswith("<"):
+                table = _read_votable(text)
+            else:
+                table = Table.read(text.split("\n"), format="ascii.ecsv")
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, IndexError) as error:
+        reason = (str(error).strip() or "no table").splitlines()[0]
+        raise InputError(f"{path} is damaged ({reason}). Write or copy it again.") from None
+    version = table.meta.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has catalogue format {version}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade ks2d_photutils."
+        )
+    return table
+
+
+def _plain(value: Any) -> Any:
+    """Reduce metadata to strings, numbers, lists, dicts and quantities."""
+    if isinstance(value, u.Quantity):
+        return u.Quantity(value)
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, Table):
+        return {name: _plain(value[name]) for name in value.colnames}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if value is None or isinstance(value, bool):
+        return value
+    return next((kind(value) for kind in (int, float) if isinstance(value, kind)), str(value))
+
+
+def _take_notes(table: Table) -> str:
+    """Move into JSON all that FITS or VOTable would lose or refuse."""
+    columns = {}
+    for name in table.colnames:
+        info = table[name].info
+        columns[name] = {
+            "unit": None if info.unit is None else str(info.unit),
+            "description": info.description,
+            "format": info.format if isinstance(info.format, str) else None,
+        }
+        info.format = None
+    notes = json.dumps(
+        {"meta": table.meta, "columns": columns},
+        default=lambda quantity: {"__quantity__": [quantity.value.tolist(), str(quantity.unit)]},
+    )
+    table.meta = {}
+    return notes
+
+
+def _apply_notes(table: Table, text: str | bytes) -> None:
+    notes = json.loads(
+        text,
+        object_hook=lambda item: (
+            u.Quantity(*item["__quantity__"]) if "__quantity__" in item else item
+        ),
+    )
+    table.meta = notes["meta"]
+    for name in notes["columns"].keys() & set(table.colnames):
+        for attribute, value in notes["columns"][name].items():
+            if value is not None:
+                setattr(table[name].info, attribute, value)
+
+
+def _text_columns(table: Table) -> list[str]:
+    return [
+        name
+        for name in table.colnames
+        if getattr(table[name], "dtype", np.dtype(float)).kind in "UO"
+    ]
+
+
+def _convert_text(table: Table, name: str, convert: Any) -> None:
+    texts = [convert(str(value)) for value in np.ma.filled(table[name], "")]
+    table[name] = np.array(texts, dtype=str)
+
+
+def _write_fits(table: Table, path: Path) -> None:
+    notes = _take_notes(table)
+    for name in _text_columns(table):  # FITS text is ASCII
+        _convert_text(table, name, lambda text: text.encode("unicode_escape").decode("ascii"))
+    for column in table.itercols():
+        column.info.description = None
+        try:
+            u.Unit(column.info.unit or "").to_string("fits")
+        except ValueError:
+            column.unit = None
+    sources = fits.table_to_hdu(table)
+    sources.name = "SOURCES"
+    sources.header["KS2DFMT"] = (FORMAT_VERSION, "ks2d_photutils catalogue format")
+    extra = fits.ImageHDU(np.frombuffer(notes.encode("ascii"), dtype=np.uint8), name=_NOTES)
+    extra.header["COMMENT"] = "The catalogue's metadata, as JSON text."
+    fits.HDUList([fits.PrimaryHDU(), sources, extra]).writeto(path)
+
+
+def _read_fits(path: FilePath) -> Table:
+    with open_fits(path) as (hdus, named):
+        tables = [hdu for hdu in (hdus if named is None else [named]) if is_table(hdu)]
+        tables = [hdu for hdu in tables if "GTI" not in hdu.name]
+        if not tables:
+            raise InputError(f"{path} holds no table. Give a catalogue or a list of positions.")
+        table = Table.read(tables[0], mask_invalid=False, unit_parse_strict="silent").copy()
+        table.convert_bytestring_to_unicode()
+        if "KS2DFMT" in tables[0].header:
+            for name in _text_columns(table):
+                _convert_text(table, name, lambda text: text.encode().decode("unicode_escape"))
+            table.meta["format_version"] = table.meta.pop("KS2DFMT")
+        if _NOTES in hdus:
+            _apply_notes(table, hdus[_NOTES].data.tobytes())
+    return table
+
+
+def _write_votable(table: Table, path: Path) -> None:
+    notes = _take_notes(table)
+    for name in _text_columns(table):
+        _convert_text(table, name, str)
+    document = votable.from_table(table)
+    for field in document.get_first_table().fields:
+        if field.name in ("ra", "dec"):  # by these, TOPCAT and Aladin find the position
+            field.ucd = f"pos.eq.{field.name};meta.main"
+    document.infos.append(votable.tree.Info(name=_NOTES, value=notes))
+    # XML itself cannot hold every character, nor keep spaces at the ends of a name.
+    awkward = any(
+        not text.isprintable() or text != text.strip()
+        for name in _text_columns(table)
+        for text in table[name].tolist()
+    )
+    document.to_xml(str(path), tabledata_format="binary2" if awkward else "tabledata")
+
+
+def _read_votable(text: str) -> Table:
+    if text.startswith("<?xml"):  # the encoding that it declares has been undone
+        text = text.partition("?>")[2]
+    document = votable.parse(io.BytesIO(b'<?xml version="1.0"?>' + text.encode()), verify="ignore")
+    table = document.get_first_table().to_table(use_names_over_ids=True)
+    for name in _text_columns(table):
+        _convert_text(table, name, str)
+    for column in list(table.itercols()):
+        if hasattr(column, "mask") and (column.dtype.kind == "f" or not column.mask.any()):
+            table[column.name] = column.filled(np.nan if column.dtype.kind == "f" else None)
+    for info in document.infos:
+        if info.name == _NOTES:
+            _apply_notes(table, info.value)
+    return table

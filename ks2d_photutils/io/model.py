@@ -1,0 +1,70 @@
+"""Write the data, the fitted model and their difference as one FITS file."""
+
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from .. import __version__
+from ..errors import InputError
+from ..field.observation import Observation
+from .atomic import atomic_file
+from .fitsfile import FilePath
+
+
+def write_model(
+    observation: Observation, model: Any, path: FilePath, *, overwrite: bool = False
+) -> None:
+    """Write the images DATA, MODEL and RESIDUAL, whole or not at all.
+
+    Each has the WCS and the physical coordinates of the original file. Masked pixels hold 0 in all
+    three, and 1 in a further image, MASK.
+
+    Parameters
+    ----------
+    observation : Observation
+        The data.
+    model : array_like
+        Expected counts in each pixel of ``observation.counts``, background included.
+    path : str or path-like
+        The file to write.
+    overwrite : bool, optional
+        Whether an existing file may be replaced.
+    """
+    data, model = observation.counts, np.asarray(model, dtype=np.float64)
+    if model.shape != data.shape:
+        raise InputError(
+            f"The model has shape {model.shape} but the data have {data.shape}. "
+            "Make it on the observation's grid."
+        )
+    if observation.mask is not None:
+        model = np.where(observation.mask, 0.0, model)
+    header = _header(observation)
+    hdus = fits.HDUList([fits.PrimaryHDU(data, header)])
+    hdus[0].name = "DATA"
+    hdus.append(fits.ImageHDU(model, header, name="MODEL"))
+    hdus.append(fits.ImageHDU(data - model, header, name="RESIDUAL"))
+    if observation.mask is not None:
+        del header["BUNIT"]
+        hdus.append(fits.ImageHDU(observation.mask.astype(np.uint8), header, name="MASK"))
+    with atomic_file(path, overwrite=overwrite) as scratch:
+        hdus.writeto(scratch)
+
+
+def _header(observation: Observation) -> fits.Header:
+    header = fits.Header() if observation.wcs is None else observation.wcs.to_header(relax=True)
+    if observation.physical is not None:
+        ends = np.array([0.0, 1.0])
+        for axis, (first, second) in enumerate(observation.to_physical(ends, ends), start=1):
+            header[f"LTM{axis}_{axis}"] = 1 / (second - first)
+            header[f"LTV{axis}"] = 1 - first / (second - first)
+    header["BUNIT"] = "count" if observation.unit is None else str(observation.unit)
+    if observation.live_time is not None:
+        header["LIVETIME"] = (observation.live_time, "[s]")
+    keywords = {"TELESCOP": "telescope", "INSTRUME": "instrument", "OBJECT": "object"}
+    for keyword, name in (keywords | {"DATAFILE": "file"}).items():
+        if name in observation.meta:
+            # Headers hold printable ASCII only.
+            header[keyword] = str(observation.meta[name]).encode("unicode_escape").decode("ascii")
+    header["CREATOR"] = f"ks2d_photutils {__version__}"
+    return header

@@ -1,0 +1,186 @@
+"""Read CSV and plain columns as spreadsheets save them and people type them."""
+
+import csv
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from astropy.table import Column, Table
+
+from ..errors import InputError
+from .columns import ALL_PAIRS, angle_unit, find_pair, plain_name
+from .fitsfile import FilePath
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_NUMBER = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]*([eEdD][-+]?\d+)?")
+_SEXAGESIMAL = re.compile(r"""[-+]?\d+\s*[:hd° ]\s*\d+\s*([:m' ]\s*\d+)?([.,]\d*)?[sm"']*""")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-")
+    | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " ")
+    | dict.fromkeys("\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}", "'")
+    | dict.fromkeys("\N{DOUBLE PRIME}\N{RIGHT DOUBLE QUOTATION MARK}", '"')
+    | dict.fromkeys("\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}")
+)
+_BLANKS = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "indef"}
+
+Row = tuple[int, list[str]]
+
+
+def read_columns(text: str, path: FilePath) -> Table:
+    """Return every column as text, with line numbers and the decimal mark as metadata."""
+    lines = text.split("\n")
+    found = _find_headings(lines)
+    if found is None:
+        headings, delimiter, rows = _without_headings(lines, path)
+    else:
+        start, headings, delimiter = found
+        rows = _rows(lines, start + 1, delimiter)
+    while not headings[-1]:
+        headings.pop()
+    names = [plain_name(heading) for heading in headings]
+    units = [
+        angle_unit(h) if name != h.lower() else None
+        for name, h in zip(names, headings, strict=True)
+    ]
+    rows = [row for row in rows if row[1][: len(headings)] != headings]  # files joined end to end
+    if rows and not any(map(_is_value, rows[0][1])) and any(map(angle_unit, rows[0][1])):
+        units = [angle_unit(cell) for cell in rows.pop(0)[1]] + [None] * len(names)
+
+    for number, cells in rows:
+        # Between spaces an empty cell cannot be seen, so a short row may have shifted.
+        if any(cells[len(names) :]) or (delimiter == " " and len(cells) < len(names)):
+            raise InputError(
+                f"Line {number} of {path} has {len(cells)} values for {len(names)} columns. "
+                "Quote any value that holds the separator, or separate the values by semicolons."
+            )
+        cells += [""] * (len(names) - len(cells))
+    table = Table()
+    for index, name in enumerate(names):
+        values = np.array([cells[index] for _, cells in rows], dtype=str)
+        if name and name not in table.colnames:
+            table[name] = Column(values, unit=units[index])
+    table.meta["lines"] = [number for number, _ in rows]
+    table.meta["decimal"] = _decimal_mark((c for _, cells in rows for c in cells), delimiter)
+    return table
+
+
+def tidy(cell: str) -> str:
+    """Undo typographic signs and spaces; a cell that says "no value" becomes empty."""
+    cell = cell.translate(_TYPOGRAPHY).strip()
+    return "" if cell.lower() in _BLANKS else cell
+
+
+def is_sexagesimal(cell: str) -> bool:
+    """Return whether a tidy cell is an angle in two or three parts."""
+    return bool(_SEXAGESIMAL.fullmatch(cell))
+
+
+def parse_number(cell: str, decimal: str | None) -> float:
+    """Read a tidy cell, given the file's decimal mark if that is known."""
+    if not _NUMBER.fullmatch(cell):
+        raise ValueError("is not a number")
+    mark = _own_mark(cell) or decimal
+    if mark is None and "," in cell:
+        raise ValueError("may have a decimal comma or a thousands separator")
+    mark = mark or "."
+    whole, _, fraction = cell.partition(mark)
+    if not re.fullmatch(r"[-+]?(\d*|\d{1,3}([.,' ]\d{2,3})*[.,' ]\d{3})([eEdD].*)?", whole):
+        raise ValueError("is not a number")
+    number = re.sub("[.,' ]", "", whole) + (f".{fraction}" if fraction else "")
+    try:
+        return float(number.lower().replace("d", "e"))
+    except ValueError:
+        raise ValueError("is not a number") from None
+
+
+def _own_mark(cell: str) -> str | None:
+    """Return the decimal mark that a number shows beyond doubt."""
+    marks = re.findall("[.,]", cell)
+    if not marks or _THOUSANDS.fullmatch(cell):
+        return None
+    if marks.count(marks[-1]) > 1:
+        return "." if marks[-1] == "," else ","
+    return marks[-1]
+
+
+def _decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
+    numbers = [cell for cell in map(tidy, cells) if _NUMBER.fullmatch(cell)]
+    marks = {_own_mark(cell) for cell in numbers} - {None}
+    if len(marks) == 1:
+        return marks.pop()
+    # Spreadsheets turn to semicolons exactly where the comma is the decimal mark.
+    with_commas = any("," in cell for cell in numbers) and not any("." in cell for cell in numbers)
+    return "," if delimiter == ";" and with_commas else None
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(tidy(cell))) or is_sexagesimal(tidy(cell))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        cells = re.findall(r'"[^"]*"(?!\S)|\S+', line)
+        return [cell[1:-1] if re.fullmatch('".*"', cell) else cell for cell in cells]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _rows(lines: list[str], start: int, delimiter: str) -> list[Row]:
+    rows, index = [], start
+    while index < len(lines):
+        line, index = lines[index], index + 1
+        number = index
+        if line.lstrip().startswith("#") or not line.strip('-=+|;,"\t \xa0'):
+            continue
+        # A quoted cell may run over several lines.
+        while delimiter != " " and index < len(lines) and _ends_in_quotes(line, delimiter):
+            line, index = f"{line} {lines[index]}", index + 1
+        rows.append((number, _split(line, delimiter)))
+    return rows
+
+
+def _ends_in_quotes(line: str, delimiter: str) -> bool:
+    return '"' in line and len(_split(line + delimiter, delimiter)) == len(_split(line, delimiter))
+
+
+def _find_headings(lines: list[str]) -> tuple[int, list[str], str] | None:
+    """Find the last line that names a pair of positions before the values begin."""
+    found = None
+    for index, line in enumerate(lines):
+        comment = line.lstrip().startswith("#")
+        splits = [(_split(line.lstrip("# "), each), each) for each in _DELIMITERS]
+        for cells, delimiter in splits:
+            if delimiter == " ":  # a unit in brackets belongs to the name before it
+                cells = _split(re.sub(r"\s+(?=[(\[])", "", line.lstrip("# ")), " ")
+            if find_pair(map(plain_name, cells), ALL_PAIRS):
+                if found is None or not comment or lines[found[0]].lstrip().startswith("#"):
+                    found = index, cells, delimiter
+                break
+        else:
+            if found and not comment and any(sum(map(_is_value, c)) >= 2 for c, _ in splits):
+                break
+    return found
+
+
+def _without_headings(lines: list[str], path: FilePath) -> tuple[list[str], str, list[Row]]:
+    """Read ``[name] x y [flux]``, or ``[name] ra dec`` in sexagesimal."""
+    for delimiter in ("\t", ";", " ", ",", "|"):
+        rows = _rows(lines, 0, delimiter)
+        if len(rows) > 1 and sum(map(bool, rows[0][1])) != sum(map(bool, rows[1][1])):
+            rows = rows[not any(map(_is_value, rows[0][1][1:])) :]  # a title
+        if not rows:
+            continue
+        cells = rows[0][1]
+        named = not _is_value(cells[0])
+        values = [tidy(cell) for cell in cells[named:] if cell]
+        if len(values) in (2, 3) and all(map(_is_value, values)) and not values[0].endswith(","):
+            pair = ["ra", "dec"] if is_sexagesimal(values[0]) else ["x", "y"]
+            return ["name"] * named + [*pair, "flux"][: len(values)], delimiter, rows
+    raise InputError(
+        f"{path} has no columns of positions. Head them x and y, x_centroid and y_centroid, "
+        "or ra and dec."
+    )
