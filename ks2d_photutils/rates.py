@@ -1,0 +1,215 @@
+"""Count rates and luminosities for a table of sources."""
+
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable, Table
+
+from .catalogue import local_exposure
+from .errors import InputError, KS2DWarning
+from .field.coordinates import column_values, pixel_positions
+from .field.inputs import as_observation
+
+__all__ = ["count_rates", "luminosities"]
+
+_EXPOSURE_UNITS = {"s": u.s, "cm2 s": u.cm**2 * u.s, "cm2": u.cm**2, "relative": u.one}
+_LONGEST_OBSERVATION = 1e8  # seconds
+
+
+def count_rates(
+    table: Table,
+    data: Any = None,
+    *,
+    live_time: float | u.Quantity | None = None,
+    exposure: Any = None,
+    exposure_unit: str | u.UnitBase | None = None,
+) -> QTable:
+    """Return a copy of a table of sources with their count rates.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table`
+        From `KS2DStarFinder` or `KS2DPhotometry`.
+    data : `Observation` or array_like, optional
+        What the table was measured on. An observation brings its live time, map and mask.
+    live_time : float or `~astropy.units.Quantity`, optional
+        In seconds, in place of the observation's.
+    exposure : array_like or `~astropy.units.Quantity`, optional
+        The exposure map, in place of the observation's.
+    exposure_unit : {"s", "cm2 s", "cm2", "relative"} or `~astropy.units.Unit`, optional
+        By default the map's own, or else told from its highest value: relative up to 1.05,
+        seconds from 0.3 to 1.1 live times, cm2 s above 3 live times or above 1e8. Other maps are
+        refused. ``meta["rates"]`` records the choice.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        With ``rate`` and ``rate_err``. A map in seconds or relative units corrects them for
+        vignetting. A map that holds the effective area gives ``photon_flux`` and
+        ``photon_flux_err``; ``rate`` is then uncorrected, and left out if there is no live time.
+
+    Examples
+    --------
+    >>> from astropy.table import Table
+    >>> from ks2d_photutils.rates import count_rates
+    >>> sources = Table({"flux": [150.0], "flux_err": [15.0]})
+    >>> print(count_rates(sources, live_time=75_000)["rate"])
+    [0.002] ct / s
+    """
+    result = QTable(table, copy=True)
+    counts = _counts(result)
+    if exposure_unit is None and isinstance(exposure, u.Quantity):
+        exposure_unit = exposure.unit
+    observation = None
+    if data is not None or exposure is not None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", KS2DWarning)  # the fit has given them
+            image = np.zeros(np.shape(exposure)) if data is None else data
+            observation = as_observation(image, exposure=exposure)
+        live_time = observation.live_time if live_time is None else live_time
+    seconds = None if live_time is None else _positive(live_time, u.s, "live_time", "seconds")
+    record: dict[str, Any] = {} if seconds is None else {"live_time": float(seconds.value)}
+
+    local = 1.0 * u.one
+    if observation is not None and observation.exposure is not None:
+        if list(observation.shape) != result.meta.get("grid", {}).get(
+            "shape", [*observation.shape]
+        ):
+            raise InputError("The table is of an image with another shape. Pass the fitted data.")
+        unit = _exposure_unit(exposure_unit, float(observation.exposure.max()), seconds)
+        extent = column_values(result["extent"]) if "extent" in result.colnames else 0.0
+        widths = np.hypot(np.full(len(result), result.meta.get("fwhm", 1.0)), extent)
+        coverage, values = local_exposure(observation, *pixel_positions(result), widths)
+        local = np.where(coverage > 0, values, np.nan) * unit
+        record["exposure_unit"] = str(unit) or "relative"
+    if not (local.unit.is_equivalent(u.s) or local.unit.is_equivalent(u.cm**2 * u.s)):
+        if seconds is None:
+            raise InputError("The live time is not known. Give live_time, in seconds.")
+        local = local * seconds
+
+    if local.unit.is_equivalent(u.s):
+        _add(result, "rate", counts / local.to(u.s))
+    else:
+        if seconds is not None:
+            _add(result, "rate", counts / seconds)
+        photons = counts.value * u.ph if counts.unit == u.ct else counts
+        _add(result, "photon_flux", photons / local.to(u.cm**2 * u.s))
+    result.meta["rates"] = record
+    return result
+
+
+def luminosities(
+    table: Table, distance: u.Quantity | str, conversion: u.Quantity | str | float
+) -> QTable:
+    """Return a copy of a table from `count_rates` with isotropic luminosities.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table`
+        With ``rate`` or ``photon_flux``, and its error.
+    distance : `~astropy.units.Quantity` or str
+        The luminosity distance, such as ``"2.2 kpc"``.
+    conversion : float, `~astropy.units.Quantity` or str
+        The unabsorbed flux at one count a second, for the sources' spectrum: a number is in
+        erg / cm2 a count. An energy, such as ``"1.5 keV"``, is that of the mean photon, and is
+        applied to ``photon_flux``.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        With ``luminosity`` and ``luminosity_err`` in erg / s. The error is that of the counts
+        alone, not of the distance or the spectrum.
+    """
+    result = QTable(table, copy=True)
+    distance = _positive(distance, u.cm, "distance", "a length such as '2.2 kpc'", bare=False)
+    meaning = "erg / cm2 a count, or the mean energy of a photon"
+    factor = _without_counts(_quantity(conversion))
+    per_photon = factor.unit.is_equivalent(u.erg)
+    name, unit = ("photon_flux", u.erg) if per_photon else ("rate", u.erg / u.cm**2)
+    factor = _positive(factor, unit, "conversion", meaning, shown=conversion)
+    if name not in result.colnames:
+        remedy = (
+            "Give the mean energy of a photon as the conversion, or a live time to count_rates."
+            if "photon_flux" in result.colnames
+            else "Call count_rates first, and give the conversion in erg / cm2 a count."
+        )
+        raise InputError(f"The table has no column {name}. {remedy}")
+    measured = _without_counts(u.Quantity([result[name], result[f"{name}_err"]]))
+    luminosity = 4 * np.pi * distance**2 * factor * measured
+    if not luminosity.unit.is_equivalent(u.erg / u.s):
+        raise InputError(f"The column {name} is in {result[name].unit}. Luminosities need counts.")
+    _add(result, "luminosity", luminosity.to(u.erg / u.s))
+    result.meta["luminosities"] = {"distance": str(distance.to(u.pc)), "conversion": str(factor)}
+    return result
+
+
+def _counts(table: QTable) -> u.Quantity:
+    """Return the fluxes and their errors, as two rows."""
+    name = next((name for name in ("flux_fit", "flux") if name in table.colnames), None)
+    if name is None or "flux_err" not in table.colnames:
+        raise InputError("The table needs the columns flux (or flux_fit) and flux_err.")
+    unit = table[name].unit or u.ct
+    if any(base.is_equivalent(u.s) for base in unit.bases):
+        raise InputError(
+            f"The fluxes are in {unit}, which is a rate already. Use them as they are."
+        )
+    return np.array([column_values(table[name]), column_values(table["flux_err"])]) * unit
+
+
+def _exposure_unit(given: Any, peak: float, seconds: u.Quantity | None) -> u.UnitBase:
+    choices = "'s', 'cm2 s', 'cm2' or 'relative'"
+    if given is not None:
+        unit = u.one if given == "relative" else u.Unit(given, parse_strict="silent")
+        if not any(unit.is_equivalent(known) for known in _EXPOSURE_UNITS.values()):
+            raise InputError(f"exposure_unit is {given!r}. Choose {choices}.")
+        return unit
+    live_times = np.nan if seconds is None else peak / seconds.value
+    if peak <= 1.05:
+        return u.one
+    if 0.3 <= live_times <= 1.1:
+        return u.s
+    if live_times > 3 or peak > _LONGEST_OBSERVATION:
+        return _EXPOSURE_UNITS["cm2 s"]
+    raise InputError(
+        f"The exposure map peaks at {peak:.4g}, which does not show its unit. "
+        f"Give exposure_unit: {choices}."
+    )
+
+
+def _quantity(value: Any) -> u.Quantity:
+    try:
+        return u.Quantity(value, dtype=float)
+    except (TypeError, ValueError):
+        return u.Quantity(np.nan)
+
+
+def _positive(
+    value: Any, unit: u.UnitBase, name: str, meaning: str, *, bare: bool = True, shown: Any = None
+) -> u.Quantity:
+    """Return one positive value in `unit`, which a `bare` number is taken to have."""
+    quantity = _quantity(value)
+    if bare and quantity.unit == u.one:
+        quantity = quantity * unit
+    if not (
+        quantity.isscalar and quantity.unit.is_equivalent(unit) and 0 < quantity.value < np.inf
+    ):
+        raise InputError(
+            f"{name} is {value if shown is None else shown!r}. Give {meaning}, above 0."
+        )
+    return quantity.to(unit)
+
+
+def _without_counts(quantity: u.Quantity) -> u.Quantity:
+    terms = zip(quantity.unit.bases, quantity.unit.powers, strict=True)
+    for base, power in terms:
+        if base in (u.ct, u.ph):
+            quantity = quantity / base**power
+    return quantity
+
+
+def _add(table: QTable, name: str, value_and_error: u.Quantity) -> None:
+    for column, values in zip((name, f"{name}_err"), value_and_error, strict=True):
+        table[column] = values
+        table[column].info.format = ".4g"

@@ -1,0 +1,80 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.table import QTable
+
+from ks2d_photutils import InputError, KS2DStarFinder, Observation
+from ks2d_photutils.compare.scenes import simulate_scene
+from ks2d_photutils.rates import count_rates, luminosities
+
+LIVE_TIME, RATE, AREA = 5000.0, 0.8, 400.0
+
+
+@pytest.fixture(scope="module")
+def vignetted():
+    """Two equal sources, of which one gets 44% of the exposure."""
+    share = np.tile(np.linspace(1, 0.3, 100), (50, 1))
+    expected = simulate_scene([15, 80], [25, 25], [RATE * LIVE_TIME] * 2, 4, (50, 100)).expected
+    counts = np.random.default_rng(0).poisson(expected * share)
+    return counts, share, KS2DStarFinder(fwhm=4, exposure=share)(counts)
+
+
+@pytest.mark.parametrize(
+    ("scale", "column", "truth"),
+    [
+        (1.0, "rate", RATE * u.ct / u.s),
+        (LIVE_TIME, "rate", RATE * u.ct / u.s),
+        (LIVE_TIME * AREA, "photon_flux", RATE / AREA * u.ph / u.cm**2 / u.s),
+    ],
+)
+def test_vignetting_is_taken_out_whatever_the_unit(vignetted, scale, column, truth):
+    counts, share, sources = vignetted
+    table = count_rates(sources, Observation(counts, exposure=share * scale, live_time=LIVE_TIME))
+    assert len(table) == 2
+    assert (abs(table[column] - truth) < 3 * table[f"{column}_err"]).all()
+    assert u.allclose(table[f"{column}_err"] / table[column], sources["flux"] ** -0.5, rtol=0.05)
+
+
+def test_a_map_that_hides_its_unit_is_refused_until_told(vignetted):
+    _, share, sources = vignetted
+    with pytest.raises(InputError, match="exposure_unit"):
+        count_rates(sources, exposure=share * AREA, live_time=LIVE_TIME)
+    named = count_rates(sources, exposure=share * AREA, live_time=5 * u.ks, exposure_unit="cm2")
+    carried = count_rates(sources, exposure=share * 200 * u.m**2 * u.s)
+    assert u.allclose(named["photon_flux"], carried["photon_flux"])
+    assert "rate" not in carried.colnames
+    power = luminosities(carried, 1 * u.pc, "2 keV")["luminosity"]
+    expected = 4 * np.pi * u.pc**2 * 2 * u.keV * RATE / AREA / u.cm**2 / u.s
+    assert u.allclose(power, expected, rtol=0.06)
+
+
+@pytest.mark.parametrize("conversion", [4.7e-11, "4.7e-11 erg / (cm2 ct)", 4.7e-14 * u.J / u.m**2])
+def test_luminosity_of_the_papers_x5(conversion):
+    rates = count_rates(QTable({"flux": [225.0], "flux_err": [45.0]}), live_time=75_000)
+    table = luminosities(rates, "2.2 kpc", conversion)
+    assert table["luminosity"][0].to_value("erg/s") == pytest.approx(8.2e31, rel=0.01)
+    assert u.allclose(table["luminosity_err"], 0.2 * table["luminosity"])
+
+
+def test_no_rows_stay_no_rows(vignetted):
+    _, share, sources = vignetted
+    rates = count_rates(sources[:0], exposure=share, live_time=10)
+    assert len(luminosities(rates, "1 kpc", 1e-11)["luminosity"]) == 0
+
+
+def test_refusals(vignetted):
+    _, share, sources = vignetted
+    rates = count_rates(sources, live_time=10)
+    per_second = QTable({"flux": [1.0] * u.ct / u.s, "flux_err": [1.0] * u.ct / u.s})
+    for call, cause in [
+        (lambda: count_rates(sources), "live time is not known"),
+        (lambda: count_rates(sources, live_time=-1), "live_time is -1"),
+        (lambda: count_rates(per_second, live_time=1), "rate already"),
+        (lambda: count_rates(sources, exposure=share.T, live_time=1), "another shape"),
+        (lambda: count_rates(sources, exposure=share, exposure_unit="furlongs"), "Choose"),
+        (lambda: luminosities(sources, "1 kpc", 1e-11), "count_rates first"),
+        (lambda: luminosities(rates, 2.2, 1e-11), "distance is 2.2"),
+        (lambda: luminosities(rates, "1 kpc", "much"), "conversion is 'much'"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            call()
