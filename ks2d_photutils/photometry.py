@@ -17,14 +17,17 @@ from ._typing import FloatArray
 from .catalogue import source_table
 from .errors import InputError
 from .field.inputs import as_observation
+from .photometry_limits import limits_table, sensitivity_table, upper_limits
 from .photometry_table import model_images, photometry_table
 from .search.engine import Solution, solve
 from .search.goodness import FieldTest, field_test
+from .search.overlap import OverlapCurves, overlap_curves
 from .search.settings import Settings
 from .search.starts import listed_positions, lucy_positions
-from .search.steps import step_table
+from .search.steps import best_model, step_table
+from .stats.checks import as_integer
 
-__all__ = ["KS2DPhotometry"]
+__all__ = ["FieldTest", "KS2DPhotometry", "OverlapCurves"]
 
 _NDDATA_PARTS = ("uncertainty", "mask", "wcs", "meta")
 
@@ -34,6 +37,7 @@ class _Run:
     """One call's solution, and what is worked out from it on demand."""
 
     solution: Solution
+    found: QTable
     images: tuple[FloatArray, FloatArray]
 
     @cached_property
@@ -148,7 +152,7 @@ class KS2DPhotometry:
         found, images = source_table(solution, brightest_first=search), model_images(solution)
         if not search and isinstance(init_params, Table) and "id" in init_params.colnames:
             found.replace_column("id", init_params["id"])
-        self.finder_results, self._last = found, _Run(solution, images)
+        self.finder_results, self._last = found, _Run(solution, found.copy(), images)
         if len(found) == 0:
             warnings.warn("No sources were found.", NoDetectionsWarning, stacklevel=2)
         else:
@@ -226,6 +230,130 @@ class KS2DPhotometry:
             return data - (model << data.unit)
         residual = np.asanyarray(data) - np.asarray(model)
         return residual if getattr(data, "unit", None) is None else residual << data.unit
+
+    def confidence_limits(
+        self, confidence: float = 0.95, *, ids: Any = None, calibrated: bool = True
+    ) -> QTable:
+        """Move one parameter at a time, the rest held, until the K-S test rejects the model.
+
+        These are the limits of Metchev & Grindlay (2002). They need no likelihood, and are wider
+        than ``x_err``, ``y_err`` and ``flux_err`` imply, which are the better error bars.
+
+        Parameters
+        ----------
+        confidence : float, optional
+            The scan ends where P(>Z) falls to 1 less this.
+        ids : int or list, optional
+            The ``id`` of the sources to scan; by default all.
+        calibrated : bool, optional
+            Allow for the other parameters having been fitted, so that each pair of limits holds
+            the truth with the stated chance. If false, take the model as known beforehand, as the
+            paper does; the limits are then too wide.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            ``id``, ``x_low``, ``x_high``, ``y_low``, ``y_high``, ``radius`` (the largest of those
+            four shifts), ``flux_low`` and ``flux_high``. A limit is infinite where nothing bounds
+            it, though ``flux_low`` stops at 0, and NaN where the best fit is itself rejected.
+        """
+        run = self._run
+        return limits_table(run.solution, run.found, ids, confidence, calibrated=calibrated)
+
+    def sensitivity(
+        self, confidence: float = 0.99, *, power: float = 0.5, ids: Any = None
+    ) -> QTable:
+        """Find the least shift or change of brightness of each source that the K-S test notices.
+
+        Images are simulated from the fitted model, and tested against it with one parameter
+        changed and nothing refitted.
+
+        Parameters
+        ----------
+        confidence : float, optional
+            A change is noticed if P(>Z) is below 1 less this.
+        power : float, optional
+            The share of the images in which it must be noticed.
+        ids : int or list, optional
+            The ``id`` of the sources to scan; by default all.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            ``id``; ``left``, ``right``, ``down`` and ``up`` in pixels; ``fainter`` and
+            ``brighter`` as shares of the flux. Infinite where no change is enough.
+        """
+        return sensitivity_table(self._run.solution, self._run.found, ids, confidence, power)
+
+    def upper_limit(self, x: Any, y: Any, confidence: float = 0.95) -> Any:
+        """Return the most flux that a point source at a position could have.
+
+        The neighbours and the background are refitted for each trial flux. At the position of a
+        fitted source, the limit is on that source.
+
+        Parameters
+        ----------
+        x, y : float or array_like
+            0-based pixels. Each position is taken on its own.
+        confidence : float, optional
+            The least chance that the limit is above the true flux.
+
+        Returns
+        -------
+        float, ndarray or `~astropy.units.Quantity`
+            In the units of ``flux_fit``; infinite where no light would reach an exposed pixel.
+        """
+        return upper_limits(self._run.solution, x, y, confidence)
+
+    def false_detection_probability(
+        self, k: int | None = None, n: int | None = None, *, n_resamples: int = 2000
+    ) -> float:
+        """Return P(K, N) of Metchev & Grindlay (2002); by default P(N - 1, N).
+
+        It is the overlap of the Z distributions of images with K and with N sources, and so says
+        how alike the two fields look to the K-S test of the whole image. It is not the chance
+        that a source is false, which is ``p_false`` and is usually far smaller.
+
+        Parameters
+        ----------
+        k, n, n_resamples
+            As in `overlap_curves`.
+
+        Returns
+        -------
+        float
+        """
+        return self.overlap_curves(k, n, n_resamples=n_resamples).probability
+
+    def overlap_curves(
+        self, k: int | None = None, n: int | None = None, *, n_resamples: int = 2000
+    ) -> OverlapCurves:
+        """Simulate the two distributions of Z behind `false_detection_probability`.
+
+        Parameters
+        ----------
+        k : int, optional
+            The smaller number of sources; by default one less than `n`.
+        n : int, optional
+            The larger; by default as many as were found. It may be more.
+        n_resamples : int, optional
+            Images to simulate from each best fit. 2000 give P(K, N) to about 0.015.
+
+        Returns
+        -------
+        `~ks2d_photutils.photometry.OverlapCurves`
+            Its ``plot()`` draws them.
+        """
+        solution = self._run.solution
+        if n is None and not len(solution.model.sources):
+            raise InputError("No sources were found. Give n=1 to weigh the best candidate.")
+        n = as_integer(len(solution.model.sources) if n is None else n, "n", 1)
+        k = as_integer(n - 1 if k is None else k, "k", 0)
+        if k >= n:
+            raise InputError(f"k is {k}, but it must be less than n, which is {n}.")
+        n_resamples = as_integer(n_resamples, "n_resamples", 20)
+        models = best_model(solution, k), best_model(solution, n)
+        return overlap_curves(*models, n_resamples, solution.settings.seed)
 
     @property
     def _run(self) -> _Run:

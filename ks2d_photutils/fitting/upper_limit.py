@@ -1,0 +1,84 @@
+"""The most flux that a point source at a given place could have, with its neighbours refitted."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import Akima1DInterpolator
+from scipy.special import ndtri
+
+from .._typing import FloatArray
+from ..field.model import FieldModel
+from ..field.sources import FLUX, HELD, SHAPE, X, Y
+from .blends import BLEND_RADIUS
+from .likelihood import OTHER
+from .patch import Patch, neighbours
+
+_SAME_SOURCE = 13.8  # deviance that fixing a source at its true place costs once in 1000 times
+_NODES, _LEAST_NODES = 17, 10
+
+
+def flux_limit(model: FieldModel, x: float, y: float, confidence: float) -> float:
+    """Return the upper limit at a place, in the model's units; infinite where there are no data.
+
+    If a fitted source could be the very one at that place, the limit covers that case too.
+    """
+    probe = model.points(np.array([x]), np.array([y]), np.ones(1))
+    patch = Patch(model, neighbours(model, probe[0], within=1.5 * BLEND_RADIUS), probe)
+    light = patch.light_of(probe)
+    if not light.sum() > 1e-9:
+        return np.inf
+    limit = _limit(_profile(patch, light, patch.sources), 1 / light.sum(), confidence)
+    gaps = np.hypot(*(patch.sources[:, [X, Y]] - [x, y]).T)
+    if len(gaps) and gaps.min() < model.psf.fwhm:
+        nearest, pinned = gaps.argmin(), patch.sources.copy()
+        probe[0, [FLUX, HELD]] = pinned[nearest, FLUX], 1
+        is_point, pinned[nearest] = pinned[nearest, SHAPE] == 0, probe[0]
+        if (
+            is_point
+            and patch.fit(pinned).deviance < patch.fit(patch.sources).deviance + _SAME_SOURCE
+        ):
+            others = np.delete(patch.sources, nearest, axis=0)
+            scale = max(probe[0, FLUX], 1 / light.sum())
+            limit = max(limit, _limit(_profile(patch, light, others), scale, confidence))
+    return limit
+
+
+def _profile(patch: Patch, light: FloatArray, sources: FloatArray) -> Callable[[float], float]:
+    """Return the least deviance as a function of the flux that multiplies `light`."""
+
+    def deviance(flux: float) -> float:
+        before = patch.pixels[OTHER].copy()
+        patch.pixels[OTHER] += flux * light
+        fit = patch.fit(sources, tolerance=0.005)
+        patch.pixels[OTHER] = before
+        return fit.deviance
+
+    return deviance
+
+
+def _limit(deviance: Callable[[float], float], scale: float, confidence: float) -> float:
+    """Return the larger of the Bayesian limit, for a flat prior, and the likelihood-ratio limit.
+
+    The first is right for few counts, where the second is too low. The second is right where a
+    neighbour can trade flux with the source, which makes the likelihood flat.
+    """
+    rise = max(float(ndtri(confidence)), 0.0) ** 2
+    negligible = 10 - 2 * np.log(1 - confidence)
+    fluxes, values = [0.0, scale], [deviance(0.0), deviance(scale)]
+    while values[-1] < min(values) + negligible:
+        fluxes.append(2 * fluxes[-1])
+        values.append(deviance(fluxes[-1]))
+    nodes, heights = np.array(fluxes), np.array(values)
+    for zoom in range(12):
+        matter = np.flatnonzero(heights < heights.min() + negligible)
+        if zoom and matter[-1] - matter[0] >= _LEAST_NODES:
+            break
+        ends = np.clip([matter[0] - 1, matter[-1] + 1], 0, len(nodes) - 1)
+        nodes = np.linspace(*nodes[ends], _NODES)
+        heights = np.array([deviance(flux) for flux in nodes])
+    fine = np.linspace(nodes[0], nodes[-1], 2000)
+    curve = Akima1DInterpolator(nodes, heights)(fine)
+    curve -= curve.min()
+    mass = cumulative_trapezoid(np.exp(-curve / 2), fine, initial=0)
+    return float(max(np.interp(confidence * mass[-1], mass, fine), fine[curve <= rise].max()))
