@@ -139,7 +139,8 @@ def compare_finders(
         ``ks_pvalue``
             The K-S test of point sources at its positions as a model of the whole image, with
             their fluxes and the background fitted. A low value means that a source is missing
-            or misplaced, or that the PSF is wrong. A false source does not lower it.
+            or misplaced, or that the PSF is wrong. A false source does not lower it. The
+            positions count as given, so it errs high for those measured on this image.
 
     See Also
     --------

@@ -28,7 +28,7 @@ def draw_comparison(comparison: "Comparison", figure: Figure | None) -> Figure:
     n_columns = int(np.ceil(len(table) / n_rows))
     height, width = comparison.observation.shape
     if figure is None:
-        tall = _PANEL_INCHES * np.clip(height / width, 0.3, 2) + 0.3
+        tall = _PANEL_INCHES * np.clip(height / width, 0.3, 2) + 0.45
         figure = Figure(figsize=(_PANEL_INCHES * n_columns + 0.9, tall * n_rows + 0.7))
     figure.set_layout_engine("constrained")
     axes = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
@@ -71,9 +71,11 @@ def _draw_sources(panel: Axes, found: FloatArray, truth: FloatArray | None, radi
         colours[score(found, truth, radius).found_index] = _FOUND
         panel.plot(*truth.T, "+", color=_TRUE, markersize=7, markeredgewidth=1.3)
     if len(found):
+        # On a wide field, a circle of the matching radius would be too small to see.
+        diameter = max(2 * radius, max(panel.images[0].get_size()) / 50)
         circles = EllipseCollection(
-            2 * radius,
-            2 * radius,
+            diameter,
+            diameter,
             0,
             units="xy",
             offsets=found,
