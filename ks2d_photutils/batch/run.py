@@ -1,0 +1,191 @@
+"""Run a batch, keeping each field as it finishes so that a later run can resume."""
+
+import os
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+from tqdm.auto import tqdm
+
+from .. import __version__
+from ..errors import InputError
+from ..io import read_catalogue, write_catalogue, write_regions
+from ..io.atomic import atomic_files, check_outputs
+from ..io.fitsfile import FilePath
+from ..options import Options
+from ..pipeline import in_words
+from .fields import Job, check_shared_files, fingerprint, fit_field, make_job
+from .merge import merge_catalogues
+from .workers import Results, run_here, run_on_dask, run_on_processes
+
+OUTPUTS = _SOURCES, _FIELDS = ("sources.ecsv", "fields.ecsv")
+_KEPT = "fields"
+
+
+@dataclass(frozen=True, eq=False)
+class BatchResult:
+    """What `~ks2d_photutils.detect_files` found.
+
+    Attributes
+    ----------
+    table : `~astropy.table.QTable`
+        Every field's sources, in the order of the files, which the column ``file`` names.
+    fields : `~astropy.table.QTable`
+        A row for each file: ``file``; ``status`` (done, reused or failed); ``n_sources``; the whole
+        field's ``ks_pvalue``; ``catalogue``, the name of its own; and ``message``, its warnings or
+        why it failed.
+    """
+
+    table: QTable
+    fields: QTable
+
+
+def detect_files(
+    paths: Iterable[FilePath],
+    directory: FilePath,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+    progress_bar: bool = False,
+    **options: Any,
+) -> BatchResult:
+    """Find the sources in many files and merge their catalogues, as ``ks2d batch`` does.
+
+    A file that fails is recorded in the result, and does not stop the rest. Fields that `directory`
+    already holds are reused, if their files and options are unchanged.
+
+    Parameters
+    ----------
+    paths : iterable of str or path-like
+        FITS images or event lists.
+    directory : str or path-like
+        The folder for ``sources.ecsv``, ``fields.ecsv``, and each field's catalogue and regions.
+    workers : int, optional
+        The number of local processes; by default one for each core. They import the calling
+        script, so it must call this under ``if __name__ == "__main__":``. With 0, the work is
+        done in this process.
+    client : ``distributed.Client`` or str, optional
+        A Dask client, or a scheduler's address, to use instead.
+    overwrite : bool, optional
+        Whether to replace a merged catalogue that was made with other options.
+    progress_bar : bool, optional
+        Whether to show progress.
+    **options
+        As for `~ks2d_photutils.detect_file`. In the name of a map, PSF or list, ``{dir}`` and
+        ``{stem}`` stand for each file's folder and its name without suffixes.
+
+    Returns
+    -------
+    ~ks2d_photutils.batch.BatchResult
+    """
+    paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+    files = list(dict.fromkeys(os.fspath(path) for path in paths))
+    directory = Path(directory).expanduser()
+    options = Options(**options).changed()
+    settings = fingerprint(options)
+    _check_request(files, workers, client)
+    check_shared_files(options)
+    check_outputs(directory, OUTPUTS, overwrite=overwrite or _made_with(directory, settings))
+
+    jobs: dict[str, Job] = {}
+    failures: dict[str, str] = {}
+    digests: dict[Path, str] = {}
+    for file in tqdm(files, "Checking files", delay=1, leave=False, disable=not progress_bar):
+        try:
+            jobs[file] = make_job(file, options, digests)
+        except (InputError, OSError) as error:
+            failures[file] = str(error)
+    distinct = {job.name: job for job in jobs.values()}
+    results = {name: _kept(directory, name) for name in distinct}
+    pending = [job for name, job in distinct.items() if results[name] is None]
+    reused = results.keys() - {job.name for job in pending}
+
+    bar = tqdm(
+        desc="Fields",
+        unit=" fields",
+        total=len(results),
+        initial=len(reused),
+        disable=not progress_bar,
+    )
+    with bar, closing(_run(pending, workers, client)) as finished:
+        for job, result in finished:
+            if not isinstance(result, str):
+                _keep(directory, job.name, result)
+                # Read back, so that a resumed run gives the very same table.
+                result = _kept(directory, job.name)
+            results[job.name] = result
+            bar.update()
+
+    outcomes = {
+        file: failures[file] if file in failures else results[jobs[file].name] for file in files
+    }
+    table = merge_catalogues({f: t for f, t in outcomes.items() if not isinstance(t, str)})
+    fields = QTable(rows=[_field_row(f, jobs.get(f), outcomes[f], reused) for f in files])
+    table.meta = fields.meta = {
+        "options": {name: in_words(value) for name, value in options.items()},
+        "batch_settings": settings,
+        "versions": {"ks2d_photutils": __version__},
+    }
+    with atomic_files(directory, OUTPUTS, overwrite=True) as scratch:
+        write_catalogue(table, scratch / _SOURCES)
+        write_catalogue(fields, scratch / _FIELDS)
+    return BatchResult(table, fields)
+
+
+def _check_request(files: list[str], workers: int | None, client: Any) -> None:
+    if not files:
+        raise InputError("There are no files. Name at least one image or event list.")
+    if workers is not None and client is not None:
+        raise InputError("Both workers and client were given. A cluster has its own workers.")
+    if workers is not None and not (isinstance(workers, int | np.integer) and workers >= 0):
+        raise InputError(f"workers is {workers!r}. Give a whole number, 0 or more.")
+
+
+def _made_with(directory: Path, settings: str) -> bool:
+    """Return whether the merged catalogue is a batch's with these settings, or one of no fields."""
+    try:
+        fields = read_catalogue(directory / _FIELDS)
+        made_with = read_catalogue(directory / _SOURCES).meta.get("batch_settings")
+    except InputError:
+        return not (directory / _SOURCES).exists() and (directory / _KEPT).is_dir()
+    return made_with == settings or bool(made_with and all(fields["status"] == "failed"))
+
+
+def _run(jobs: list[Job], workers: int | None, client: Any) -> Results:
+    if workers == 0 or not jobs:
+        return run_here(fit_field, jobs)
+    if client is not None:
+        return run_on_dask(fit_field, jobs, client)
+    return run_on_processes(fit_field, jobs, workers)
+
+
+def _keep(directory: Path, name: str, table: QTable) -> None:
+    write_regions(table, directory / _KEPT / f"{name}.reg", overwrite=True)
+    write_catalogue(table, directory / _KEPT / f"{name}.ecsv", overwrite=True)
+
+
+def _kept(directory: Path, name: str) -> Any:
+    """Return a finished field's catalogue, or None if it is missing or damaged."""
+    with suppress(InputError):
+        table = read_catalogue(directory / _KEPT / f"{name}.ecsv")
+        if len(table) == table.meta.get("n_sources"):
+            return table
+    return None
+
+
+def _field_row(file: str, job: Job | None, outcome: Any, reused: set[str]) -> dict[str, Any]:
+    failed = job is None or isinstance(outcome, str)
+    name = "" if job is None else job.name
+    return {
+        "file": file,
+        "status": "failed" if failed else "reused" if name in reused else "done",
+        "n_sources": 0 if failed else len(outcome),
+        "ks_pvalue": np.nan if failed else outcome.meta["ks"]["pvalue"],
+        "catalogue": "" if failed else f"{_KEPT}/{name}.ecsv",
+        "message": " ".join((outcome if failed else " ".join(outcome.meta["warnings"])).split()),
+    }

@@ -1,0 +1,121 @@
+"""Apply a function to jobs here, on local processes or on Dask, and outlive any worker.
+
+Each runner yields ``(job, result)`` as jobs finish. The result is `DIED` for a job that keeps
+killing its worker.
+"""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
+from typing import Any
+
+from .. import _worker
+from ..errors import InputError
+
+Results = Generator[tuple[Any, Any], None, None]
+
+DIED = (
+    "The worker process died on this file more than once. If memory ran out, use fewer workers, "
+    "a smaller --size or a larger --bin."
+)
+_CONNECTING_SECONDS = 10
+
+
+def run_here(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Results:
+    """Run the jobs in turn in this process."""
+    for job in jobs:
+        yield job, function(job)
+
+
+def run_on_processes(
+    function: Callable[[Any], Any], jobs: Sequence[Any], workers: int | None
+) -> Results:
+    """Run the jobs on new processes, which end when this generator or this process does."""
+    # A death breaks a whole pool and does not say whose job caused it, so each process has its own.
+    context, own, pools = multiprocessing.get_context("spawn"), threading.local(), []
+    lifeline, held = context.Pipe(duplex=False)
+
+    def attempt(job: Any) -> Any:
+        for _ in range(2):
+            if held.closed:
+                break
+            if getattr(own, "pool", None) is None:
+                own.pool = ProcessPoolExecutor(1, context, _worker.start, (lifeline,))
+                pools.append(own.pool)
+            try:
+                return own.pool.submit(function, job).result()
+            except BrokenProcessPool:
+                own.pool.shutdown()
+                own.pool = None
+        return DIED
+
+    threads = ThreadPoolExecutor(workers or _usable_cores())
+    try:
+        futures = {threads.submit(attempt, job): job for job in jobs}
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        held.close()
+        threads.shutdown(cancel_futures=True)
+        for pool in pools:
+            pool.shutdown()
+        lifeline.close()
+
+
+def run_on_dask(function: Callable[[Any], Any], jobs: Sequence[Any], client: Any) -> Results:
+    """Run the jobs through a Dask client, or the scheduler at an address."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "A cluster needs Dask, which is not installed: pip install 'dask[distributed]'."
+        ) from None
+
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                connection = distributed.Client(
+                    client, timeout=_CONNECTING_SECONDS, set_as_default=False
+                )
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {client} ({error}). Check the address."
+                ) from None
+            client = stack.enter_context(connection)
+
+        def attempt(group: Sequence[Any]) -> Results:
+            futures = {client.submit(function, job, pure=False): job for job in group}
+            try:
+                for future in distributed.as_completed(list(futures), loop=client.loop):
+                    try:
+                        result = future.result()
+                    except distributed.KilledWorker:
+                        result = DIED
+                    yield futures.pop(future), result
+                    future.release()
+            except (distributed.CancelledError, OSError, ImportError) as error:
+                raise InputError(
+                    f"The cluster did not do the work ({error!r}). Check that it is running and "
+                    "that its workers have this package, then run again to resume."
+                ) from None
+            finally:
+                for future in futures:
+                    future.release()
+
+        # Dask blames every job that a dying worker held, so the accused are tried again alone.
+        accused = []
+        for job, result in attempt(jobs):
+            if result is DIED:
+                accused.append(job)
+            else:
+                yield job, result
+        for job in accused:
+            yield from attempt([job])
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

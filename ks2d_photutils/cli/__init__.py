@@ -1,0 +1,31 @@
+"""The ``ks2d`` command. Nothing heavy is imported until its arguments have been understood."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from .parser import parse
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = vars(parse(sys.argv[1:] if argv is None else argv))
+    # Termination unwinds as Ctrl-C does, so that it too leaves no scratch files or workers.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        from .commands import run
+
+        status = run(arguments.pop("command"), arguments)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        print("\nks2d: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    finally:
+        signal.signal(signal.SIGTERM, previous)

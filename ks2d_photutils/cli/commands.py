@@ -1,0 +1,142 @@
+"""Pass each subcommand's arguments to the library, and print what comes back."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from numba.core import event
+from tqdm import tqdm
+
+from ..errors import InputError
+from ..io.atomic import check_outputs
+from ..io.fitsfile import split_hdu
+from ..io.text import read_text
+from ..pipeline import OUTPUTS, detect_file, file_stem
+from ..summary import summarize
+
+
+def run(command: str, arguments: dict[str, Any]) -> int:
+    """Run a subcommand, with one line for each warning and for a refusal."""
+    arguments.setdefault("progress_bar", sys.stderr.isatty())
+    notice = _CompilingNotice(arguments["progress_bar"])
+    with _plain_warnings(), event.install_listener("numba:compile", notice):
+        try:
+            return _COMMANDS[command](**arguments) or 0
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError) as error:
+            _say("error", error)
+        except MemoryError:
+            _say("error", "There is not enough memory. Use a smaller --size or a larger --bin.")
+    return 1
+
+
+def _detect(path: str, output: str = "", overwrite: bool = False, **options: Any) -> None:
+    output = output or f"ks2d-{file_stem(path)}"
+    split_hdu(path)
+    check_outputs(output, OUTPUTS, overwrite=overwrite)
+    detection = detect_file(path, **options)
+    detection.write(output, overwrite=overwrite)
+    print(summarize(detection.table))
+    _wrote(output, OUTPUTS)
+
+
+def _demo(output: str = "ks2d-demo", **options: Any) -> None:
+    from .. import demo
+
+    print(demo.run_demo(output, **options))
+    _wrote(output, demo.OUTPUTS)
+    print(
+        f"Try: ks2d compare {Path(output, demo.IMAGE)} --fwhm 16 --truth {Path(output, demo.TRUTH)}"
+    )
+
+
+def _compare(path: str, output: str = "", overwrite: bool = False, **options: Any) -> None:
+    from .. import file_comparison
+
+    output = output or f"ks2d-{file_stem(path)}-compare"
+    split_hdu(path)
+    check_outputs(output, file_comparison.OUTPUTS, overwrite=overwrite)
+    comparison = file_comparison.compare_file(path, **options)
+    file_comparison.write_comparison(comparison, output, overwrite=overwrite)
+    print(file_comparison.describe_comparison(comparison))
+    _wrote(output, file_comparison.OUTPUTS)
+
+
+def _batch(
+    paths: list[str], output: str = "ks2d-batch", scheduler: str | None = None, **options: Any
+) -> int:
+    from .. import batch
+
+    files = [file for path in paths for file in _listed(path)]
+    result = batch.detect_files(files, output, client=scheduler, **options)
+    for row in result.fields:
+        if row["message"]:
+            _say("error" if row["status"] == "failed" else "warning", row["file"], row["message"])
+    done, reused, failed = (sum(result.fields["status"] == s) for s in ("done", "reused", "failed"))
+    print(f"{len(result.table)} sources. Files: {done} done, {reused} reused, {failed} failed.")
+    _wrote(output, batch.OUTPUTS)
+    return int(failed > 0)
+
+
+def _reproduce(output: str = "ks2d-reproduce", overwrite: bool = False, **options: Any) -> None:
+    from ..reproduce import reproduce
+
+    reproduce(output, **options)
+
+
+_COMMANDS: dict[str, Any] = {
+    "detect": _detect,
+    "demo": _demo,
+    "compare": _compare,
+    "batch": _batch,
+    "reproduce": _reproduce,
+}
+
+
+def _listed(path: str) -> list[str]:
+    if not path.startswith("@") or Path(path).exists():
+        return [path]
+    lines = (line.strip() for line in read_text(split_hdu(path[1:])[0]).splitlines())
+    return [line for line in lines if line and not line.startswith("#")]
+
+
+def _wrote(directory: str, names: Iterable[str]) -> None:
+    print(f"\nWritten to {directory}: {', '.join(names)}")
+
+
+def _say(kind: str, *parts: object) -> None:
+    line = ": ".join(["ks2d", kind, *(" ".join(str(part).split()) for part in parts)])
+    tqdm.write(line, file=sys.stderr)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            _say("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
+class _CompilingNotice(event.Listener):
+    """Explains the wait on the first run after installing."""
+
+    def __init__(self, due: bool) -> None:
+        self.due = due
+
+    def on_start(self, _: Any) -> None:
+        if self.due:
+            self.due = False
+            _say("note", "Compiling the numerical code. Later runs will reuse it.")
+
+    def on_end(self, _: Any) -> None:
+        pass

@@ -1,0 +1,185 @@
+"""The command's arguments. Defaults that the library has are left to it."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+
+_EXAMPLES = """examples:
+  ks2d demo
+  ks2d detect image.fits --fwhm 4
+  ks2d detect events.fits.gz --psf hri --center 4344 4026 --size 128 -o out
+  ks2d batch obs*/events.fits --exposure '{dir}/exposure.fits'
+"""
+_LENGTHS = "A length is in pixels of the file, or is an angle such as 8arcsec."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"ks2d: error: {message}. See '{self.prog} --help'.\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Return the options that were given, or exit with help or one line of error."""
+    parser = build_parser()
+    if not argv:
+        parser.print_help(sys.stderr)
+        parser.exit(2)
+    # argparse would take a declination such as -05:23:22 for an option.
+    return parser.parse_args([f" {word}" if re.match(r"-\.?\d", word) else word for word in argv])
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the command and its subcommands."""
+    parser = _Parser(
+        prog="ks2d",
+        description="Find and measure blended point sources in photon-starved images.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"ks2d {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, output: str, epilog: str | None = None) -> Any:
+        sub = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=epilog,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        add = sub.add_argument
+        add("-o", "--output", metavar="DIR", help=f"folder for the results (default: {output})")
+        if name != "demo":
+            add("--overwrite", action="store_true", help="replace existing results")
+        add("--seed", type=int, metavar="N", help="seed of the simulations (default: 0)")
+        add(
+            "--progress",
+            action=argparse.BooleanOptionalAction,
+            dest="progress_bar",
+            help="show progress (default: on a terminal)",
+        )
+        return sub
+
+    detect = command("detect", "find the sources in a FITS file", "ks2d-NAME", _LENGTHS)
+    command("demo", "part the blends in a simulated image of NGC 6397", "ks2d-demo")
+    compare = command("compare", "run other finders beside ours", "ks2d-NAME-compare", _LENGTHS)
+    batch = command("batch", "make one catalogue from many files", "ks2d-batch", _LENGTHS)
+    reproduce = command("reproduce", "regenerate the paper's tables", "ks2d-reproduce")
+
+    for sub in (detect, compare):
+        sub.add_argument("path", metavar="FILE", help="image or event list; FILE[HDU] picks an HDU")
+    add = compare.add_argument
+    add(
+        "--finders",
+        type=lambda text: text.split(","),
+        metavar="NAMES",
+        help="all, or some of daofind, daophot, global-cell, local-cell, wavelet, "
+        "lucy-richardson, max-entropy, clean and max-likelihood, with commas between "
+        "(default: daofind,local-cell,wavelet)",
+    )
+    add("--truth", metavar="TABLE|REGIONS", help="known positions, to count matches against")
+    add = batch.add_argument
+    add("paths", nargs="+", metavar="FILE", help="images or event lists; @LIST names one a line")
+    where = batch.add_mutually_exclusive_group().add_argument
+    where("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    where("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    reproduce.add_argument("--quick", action="store_true", help="fewer trials, for wider errors")
+    for sub in (detect, compare, batch):
+        sub.usage = f"%(prog)s FILE{' [FILE ...]' * (sub is batch)} [options]"
+        _add_search_options(sub)
+    for sub in (detect, batch):
+        _add_catalogue_options(sub)
+    return parser
+
+
+def _value(text: str) -> float | str:
+    """Return a number, or text for the library to read as a quantity or a file name."""
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()
+
+
+def _size(text: str) -> Any:
+    return tuple(map(_value, text.split(","))) if "," in text else _value(text)
+
+
+def _add_search_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("PSF").add_argument
+    add("--fwhm", type=_value, metavar="W", help="a Gaussian of this width")
+    add(
+        "--psf",
+        help="auto (the default: fitted to the field's sources), hri (ROSAT), "
+        "king:CORE,SLOPE, or a FITS image",
+    )
+
+    add = parser.add_argument_group("data").add_argument
+    add(
+        "--center",
+        nargs=2,
+        type=_value,
+        metavar=("X", "Y"),
+        help="middle of the window: pixels of the file, or 23:01:08.3 +58:52:44, or "
+        "345.28deg 58.88deg",
+    )
+    add("--size", type=_size, metavar="N", help="side of the window, or WIDTH,HEIGHT")
+    add("--bin", type=_value, metavar="B", help="side of a bin (events: about FWHM / 4)")
+    add(
+        "--energy",
+        nargs=2,
+        type=_value,
+        metavar=("LO", "HI"),
+        help="events to keep: in the file's unit, or as 0.5keV 7keV",
+    )
+    add(
+        "--background",
+        type=_value,
+        metavar="FILE|LEVEL",
+        help="a map, or counts in a pixel of the file (default: fitted)",
+    )
+    add("--exposure", metavar="FILE", help="exposure map")
+    add("--mask", metavar="FILE|REGIONS", help="pixels to leave out")
+    add("--gain", type=float, metavar="G", help="counts in one unit of data that are not counts")
+
+    add = parser.add_argument_group("search").add_argument
+    add("--method", choices=("hybrid", "classic"), help="classic is the paper's (default: hybrid)")
+    add("--local-test", action="store_true", help="make classic test each blend, not the field")
+    add(
+        "--false-alarm",
+        type=float,
+        metavar="P",
+        help="chance that an image yields any false source (default: 0.05)",
+    )
+
+
+def _add_catalogue_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("known sources").add_argument
+    add("--init", metavar="TABLE|REGIONS", help="starting positions, or lucy for Lucy-Richardson's")
+    add("--no-search", dest="search", action="store_false", help="fit just the sources of --init")
+    add("--fix-positions", action="store_true", help="fit just their fluxes")
+
+    add = parser.add_argument_group("count rates and luminosities").add_argument
+    add("--live-time", type=float, metavar="SECONDS", help="in place of the header's")
+    add("--exposure-unit", metavar="UNIT", help="s, 'cm2 s', cm2 or relative (default: deduced)")
+    add("--distance", type=_value, metavar="D", help="such as 2.2kpc")
+    add(
+        "--conversion",
+        type=_value,
+        metavar="F",
+        help="erg/cm2 for each count; or, with a map in cm2 s, a photon's energy such as 1.5keV",
+    )
+
+    add = parser.add_argument_group("counterparts").add_argument
+    add("--counterparts", metavar="TABLE|REGIONS", help="match these, and fit the boresight offset")
+    add("--max-offset", type=_value, metavar="R", help="largest offset to try (default: 4 FWHM)")
+    add(
+        "--counterpart-error",
+        type=_value,
+        metavar="S",
+        help="their error on each axis (default: the median in their table, or 0)",
+    )
