@@ -42,6 +42,7 @@ class _Marker:
     dashed: bool
     label: str
     tags: tuple[str, ...]
+    galactic: bool
 
 
 def to_regions(
@@ -193,6 +194,7 @@ def _markers(
             dashed=SourceFlag.MARGINAL in bits,
             label="" if labels[row] is np.ma.masked else _one_line(labels[row]),
             tags=("source", *(str(bit.name).lower() for bit in bits)),
+            galactic=placement.galactic,
         )
         circles.append(circle)
         if errors is not None and np.isfinite(errors[row]).all():
@@ -262,4 +264,9 @@ def _as_region(marker: _Marker) -> regions.Region:
     if len(marker.sizes) == 1:
         return circle(centre, marker.sizes[0] * unit, **style)
     major, minor, angle = marker.sizes
+    if marker.galactic:
+        # Unlike DS9, to_pixel takes an angle to be in the image's frame, whatever the centre's.
+        north = centre.directional_offset_by(0 * u.deg, 1 * u.arcsec).galactic
+        centre = centre.galactic
+        angle += centre.position_angle(north).deg
     return ellipse(centre, 2 * major * unit, 2 * minor * unit, angle * u.deg, **style)

@@ -32,6 +32,8 @@ Transform = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
 
 # Grids that agree to this fraction of a pixel are the same grid: headers round their numbers.
 _TOLERANCE = 0.005
+_SAMPLE_BUDGET = 10_000_000
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -180,15 +182,16 @@ def _sample(
         step[0, seam] -= np.sign(step[0, seam]) * values.shape[1]
     area = np.nan_to_num(np.abs(across[0] * down[1] - across[1] * down[0]))
     typical = float(np.median(area[area > 0])) if area.any() else 0.0
-    n_samples = int(np.clip(math.ceil(2 * math.sqrt(typical)), 3, 2 * max(values.shape)))
+    # Four samples to a pixel of the map, and more where the grid is small enough to afford them.
+    wanted = max(4 * min(typical, values.size), min(_SAMPLE_BUDGET / area.size, 89), 8)
+    n_samples = math.ceil(wanted)
 
     total, hits = np.zeros(shape), np.zeros(shape)
-    fractions = (np.arange(n_samples) + 0.5) / n_samples
-    for right in fractions:
-        for up in fractions:
-            column, row = np.floor(start + right * across + up * down + 0.5)
-            inside = (column >= 0) & (column < values.shape[1])
-            inside &= (row >= 0) & (row < values.shape[0])
-            total[inside] += values[row[inside].astype(int), column[inside].astype(int)]
-            hits += inside
-    return total / n_samples**2, area, hits / n_samples**2
+    for index in range(n_samples):
+        # No two points of this lattice share a row or a column, so straight edges are sampled well.
+        right, up = (index + 0.5) / n_samples, (0.5 + (index - (n_samples - 1) / 2) * _GOLDEN) % 1
+        column, row = np.floor(start + right * across + up * down + 0.5)
+        inside = (column >= 0) & (column < values.shape[1]) & (row >= 0) & (row < values.shape[0])
+        total[inside] += values[row[inside].astype(int), column[inside].astype(int)]
+        hits += inside
+    return total / n_samples, area, hits / n_samples

@@ -27,6 +27,8 @@ class Placement:
     centres: FloatArray
     jacobians: FloatArray
     """Per source, from pixels of the table to the system's offsets; on the sky, west and north."""
+    galactic: bool = False
+    """Whether the image's own frame is Galactic."""
 
     def radii(self, table: Table) -> FloatArray:
         """Return the radius of each source's marker: its FWHM, any extent included."""
@@ -110,4 +112,6 @@ def _on_sky(table: Table, wcs: WCS | None, grid: dict[str, Any]) -> Placement:
         jacobians[:, 0, axis], jacobians[:, 1, axis] = -east.deg / 0.1, north.deg / 0.1
     if use_columns:
         sky = SkyCoord(column_values(table["ra"]), column_values(table["dec"]), unit=u.deg)
-    return Placement("sky", np.column_stack([sky.ra.deg, sky.dec.deg]), jacobians)
+    return Placement(
+        "sky", np.column_stack([sky.ra.deg, sky.dec.deg]), jacobians, wcs.wcs.lngtyp == "GLON"
+    )

@@ -6,7 +6,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import Angle, SkyCoord, concatenate_representations
+from astropy.coordinates import Angle, SkyCoord
 from astropy.table import QTable, Table
 from astropy.wcs import WCS
 
@@ -240,7 +240,7 @@ def _from_shapes(shapes: list[Shape], observation: Observation | None, where: st
     if observation:
         warn_of_image_system(shapes, observation)
     pixels = np.full((2, len(shapes)), np.nan)
-    on_sky: dict[int, Any] = {}
+    on_sky: dict[int, tuple[float, float]] = {}
     for row, shape in enumerate(shapes):
         centre = getattr(shape.region, "center", None)
         if centre is None:
@@ -249,7 +249,8 @@ def _from_shapes(shapes: list[Shape], observation: Observation | None, where: st
                 "ellipses, boxes or points."
             )
         if shape.system == "sky":
-            on_sky[row] = centre.icrs.represent_as("unitspherical")
+            icrs = centre.icrs
+            on_sky[row] = icrs.ra.deg, icrs.dec.deg
         elif observation:
             pixels[:, row] = to_grid(centre.x, centre.y, shape.system, observation)
         else:
@@ -257,7 +258,7 @@ def _from_shapes(shapes: list[Shape], observation: Observation | None, where: st
     if not on_sky:
         result = _positions(None, (pixels[0], pixels[1]), observation, where)
     else:
-        sky = SkyCoord(concatenate_representations(list(on_sky.values())), frame="icrs")
+        sky = SkyCoord(*np.transpose(list(on_sky.values())), unit=u.deg)
         result = _positions(sky, None, observation, where)
         if len(on_sky) < len(shapes):
             if observation is None:

@@ -25,7 +25,8 @@ class _TransformedImagePSF(ImagePSF):
         self.matrix = matrix
         super().__init__(data, **options)
 
-    def evaluate(self, x: Any, y: Any, flux: Any, x_0: Any, y_0: Any) -> FloatArray:
+    # Not annotated, because astropy would read the annotations as units.
+    def evaluate(self, x, y, flux, x_0, y_0):  # type: ignore[no-untyped-def]
         """Return the counts in pixels of the data centred on `x` and `y`."""
         (xx, xy), (yx, yy) = self.matrix
         dx, dy = np.asarray(x) - x_0, np.asarray(y) - y_0
