@@ -8,6 +8,7 @@ from .grid import rebin
 
 _LEAST_PHOTONS = 100
 _COUNTS_PER_CELL = 4.0
+_LEAST_RIM_CELLS = 24
 _PIXEL_CORNERS = np.array([[-0.5, -0.5], [-0.5, 0.5], [0.5, -0.5], [0.5, 0.5]])
 
 
@@ -39,15 +40,18 @@ def unexposed_pixels(counts: FloatArray, mask: BoolArray | None) -> BoolArray | 
     outside = (x < left[:, None]) | (x > right[:, None])
 
     # Sources on no background fade out towards their hull; a field's edge is sharp.
+    n_outside = np.count_nonzero(outside if mask is None else outside & ~mask)
     cell = max(round(np.sqrt(_COUNTS_PER_CELL * hull.volume / n_occupied)), 1)
-    inside = rebin(1.0 - outside, cell) / cell**2
-    rim = (inside > 0.5) & ~_interior(inside > 0.5)
-    if np.count_nonzero(rim) < 8:
-        return None
-    filled = np.mean(rebin(occupied.astype(float), cell)[rim] > 0)
-    density = -np.log1p(-min(filled, 0.98)) / cell**2
-    missing = np.count_nonzero(outside if mask is None else outside & ~mask) * density
-    return outside if filled > 0.5 and missing > by_chance else None
+    while True:
+        inside = rebin(1.0 - outside, cell) > 0.5 * cell**2
+        rim = inside & ~_interior(inside)
+        if np.count_nonzero(rim) < _LEAST_RIM_CELLS:
+            return None
+        filled = np.mean(rebin(occupied.astype(float), cell)[rim] > 0)
+        if filled > 0.5:
+            density = -np.log1p(-min(filled, 0.98)) / cell**2
+            return outside if n_outside * density > by_chance else None
+        cell *= 2
 
 
 def _interior(region: BoolArray) -> BoolArray:

@@ -12,7 +12,7 @@ from ..psf.profile import Profile
 
 _SMOOTHING = 2.0  # cells; the finest cells are one FWHM wide
 _FALSE_STRUCTURE = 0.002  # chance that a flat background shows structure at any one scale
-_FOLLOW_UP_SIGMAS = 2.5  # threshold at the scales already known to hold structure
+_FOLLOW_UP_DISCOUNT = 7.0  # deviance, at the scales already known to hold structure
 _MAX_DEGREE = 7
 _TREND_PRICE, _TERM_PRICE = 9.0, 3.0  # deviance that a polynomial, and each term of it, must gain
 _UNRESOLVED_STRUCTURE = 0.1  # relative error left under a source by structure too fine to follow
@@ -58,7 +58,9 @@ def _rough_background(grid: Grid, fwhm: float) -> FloatArray:
     return grid.template * np.exp(_enlarge(np.log(level), cell, grid.shape))
 
 
-def fit_background(model: FieldModel, *, structure: bool = True, suspected: FloatArray | None = None) -> tuple[FloatArray, float | None]:
+def fit_background(
+    model: FieldModel, *, structure: bool = True, suspected: FloatArray | None = None
+) -> tuple[FloatArray, float | None]:
     """Return the background that suits the model's sources, and its `background_error`.
 
     A level that the user gave is kept, and a map is scaled. Otherwise the background follows the
@@ -112,16 +114,18 @@ def _find_structure(counts: FloatArray, light: FloatArray, flat: FloatArray) -> 
     pattern = _fit_trend(counts, light, flat)
     sizes = [2**level for level in range(16) if max(flat.shape) / 2**level >= 3 * _SMOOTHING][::-1]
     structured = set(sizes[:1]) if pattern.any() else set()
+    resolution_elements = np.count_nonzero(flat) / (2 * _SMOOTHING**2)
+    needed = {
+        size: 2 * np.log(max(resolution_elements / size**2, 1) / _FALSE_STRUCTURE) for size in sizes
+    }
     for size in sizes:
-        independent = max(np.count_nonzero(flat) / size**2 / (2 * _SMOOTHING**2), 1.0)
-        sigmas = np.sqrt(2 * np.log(independent / _FALSE_STRUCTURE))
-        if _follow(counts, light, flat, pattern, size, sigmas):
+        if _follow(counts, light, flat, pattern, size, needed[size]):
             structured.add(size)
     if not structured:
         return None
     for size in sizes:
         if size >= min(structured):
-            _follow(counts, light, flat, pattern, size, _FOLLOW_UP_SIGMAS)
+            _follow(counts, light, flat, pattern, size, needed[size] - _FOLLOW_UP_DISCOUNT)
     return pattern
 
 
@@ -131,7 +135,7 @@ def _follow(
     flat: FloatArray,
     pattern: FloatArray,
     size: int,
-    sigmas: float,
+    needed: float,
 ) -> bool:
     """Correct `pattern` where the residual, smoothed on blocks of `size` cells, is significant."""
     for attempt in range(6):
@@ -144,12 +148,12 @@ def _follow(
         in_counts = expected**2 * 4 * np.pi * _SMOOTHING**2 / np.maximum(variance, 1e-100)
         ratio = np.clip(seen / expected, 1e-3, 1e6)
         evidence = 2 * in_counts * (ratio * np.log(ratio) - ratio + 1)
-        if evidence.max() < sigmas**2:
+        if evidence.max() < needed:
             return attempt > 0
         gate = np.zeros(ratio.shape)
         for side in (ratio > 1, ratio < 1):
             gate += ndimage.binary_propagation(
-                side & (evidence > sigmas**2), mask=side & (evidence > 1)
+                side & (evidence > needed), mask=side & (evidence > 1)
             )
         shrunk = (ratio * in_counts + 1) / (in_counts + 1)
         pattern += _enlarge(_smooth(gate * np.log(shrunk), 0.7, "nearest"), size, pattern.shape)
@@ -163,10 +167,10 @@ def _fit_trend(counts: FloatArray, light: FloatArray, flat: FloatArray) -> Float
     used = base > 0
     # Each cell's Legendre polynomials along y and along x, and their means over each block.
     along = [legvander(np.linspace(-1, 1, side), _MAX_DEGREE) for side in flat.shape]
-    means = [
-        np.array([part.mean(axis=0) for part in np.split(terms, range(size, len(terms), size))])
-        for terms in along
-    ]
+    means = []
+    for terms in along:
+        starts = np.arange(0, len(terms), size)
+        means.append(np.add.reduceat(terms, starts) / np.diff([*starts, len(terms)])[:, None])
     by_y, by_x = np.array([(j, d - j) for d in range(_MAX_DEGREE + 1) for j in range(d + 1)]).T
     design = (means[0][:, None, by_y] * means[1][None, :, by_x])[used]
     n, known, base = n[used], known[used], base[used]

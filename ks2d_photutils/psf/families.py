@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._typing import FloatArray
 from .models import KingPSF
@@ -24,7 +25,7 @@ class Family:
     high: FloatArray
 
 
-def king_family(fwhm: float, max_shear: float) -> Family:
+def king_family(fwhm: float, max_shear: float, shear: ArrayLike = (0.0, 0.0)) -> Family:
     """Return elliptical King profiles, by log FWHM and inverse slope (near 0, a Gaussian)."""
 
     def profile(parameters: FloatArray) -> Profile:
@@ -38,7 +39,7 @@ def king_family(fwhm: float, max_shear: float) -> Family:
     width = np.log(fwhm)
     return Family(
         profile,
-        start=np.array([width, 0.3, 0.0, 0.0]),
+        start=np.array([width, 0.3, *np.clip(shear, -max_shear, max_shear)]),
         spread=np.array([1.0, 0.3, max_shear / 4, max_shear / 4]),
         low=np.array([width - 1.0, 0.01, -max_shear, -max_shear]),
         high=np.array([width + 1.0, 0.75, max_shear, max_shear]),

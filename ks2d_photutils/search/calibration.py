@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import FloatArray, IntArray
+from .._typing import BoolArray, FloatArray, IntArray
 from ..errors import InputError, PSFMismatchWarning
 from ..field.grid import working_factor
 from ..field.model import FieldModel
@@ -19,19 +19,20 @@ from ..fitting.psf_shape import Calibrators, ShapeFit
 from ..fitting.width_trend import fit_width_trend
 from ..psf.families import elongation, king_family, stretched_family
 from ..psf.profile import Profile
-from .first_width import first_width
+from .first_shape import first_shape
 from .hybrid import HybridSearch
-from .judge import PSF_LIKE, Standards, signal_to_noise
+from .judge import PSF_LIKE, signal_to_noise
 from .loop import search
-from .measure import Measurements
-from .significance import SPLIT_RADIUS
+from .measure import POOR_FIT, Measurements, measure
+from .standards import SPLIT_RADIUS, Standards
 
 _MOST_CALIBRATORS = 15
 _CALIBRATOR_SIGMAS = 5.0
 _FALSE_ALARM = 0.01  # of the searches that pick calibrators
-# Shares of a source's light by which its model may be wrong: before a PSF is fitted, and after.
-_ERROR_BEFORE, _ERROR_AFTER = 0.25, 0.12
-_MAX_SHEAR_FOUND, _MAX_SHEAR_CORRECTED = 0.35, 0.15
+# Shares of a source's light by which its model may be wrong: with a PSF that is in doubt, and
+# with a fitted one that passes its sources' K-S tests.
+_DOUBTFUL_ERROR, _FITTED_ERROR = 0.25, 0.1
+_MAX_SHEAR_FOUND, _MAX_SHEAR_CORRECTED = 0.5, 0.15
 _MISMATCH_GAIN = 20.0  # deviance that a corrected PSF must gain
 _KING_GAIN = 10.0  # deviance by which a King profile must beat the given one, stretched
 _HOPELESS_FIT = 0.002  # K-S p-value
@@ -57,10 +58,10 @@ def find_psf(
     progress: Callable[[], object],
 ) -> tuple[FieldModel, PSFReport]:
     """Fit an elliptical King profile to the field's compact sources, and model them with it."""
-    fwhm = first_width(observation, known) if guess is None else guess.fwhm
-    if fwhm is None:
+    first = first_shape(observation, known) if guess is None else (guess.fwhm, np.zeros(2))
+    if first is None:
         raise InputError(_NO_SOURCE)
-    family = king_family(fwhm, _MAX_SHEAR_FOUND)
+    family = king_family(first[0], _MAX_SHEAR_FOUND, first[1])
     parameters = family.start
     model = empty_model(observation, family.profile(parameters), known)
     for _ in range(3):
@@ -80,7 +81,7 @@ def find_psf(
         fitted["fwhm_range"] = [
             float(shape.profile.fwhm * np.exp(w)) for w in (trend.least, trend.most)
         ]
-    return model, PSFReport(shape.profile.description, _ERROR_AFTER, fitted)
+    return model, PSFReport(shape.profile.description, _remaining_error(model), fitted)
 
 
 def adapt_psf(
@@ -89,15 +90,16 @@ def adapt_psf(
     """Return the model with a corrected PSF, and warn, if its bright sources call for one."""
     given, chosen = model.psf.profile, _calibrators(model)
     misfit = (model.sources[:, SHAPE] > POINT) | (measurements.ks_pvalue <= _HOPELESS_FIT)
-    weights = np.sqrt(model.sources[chosen, FLUX])
-    model = model.with_sources(_without_aligned_twins(model, chosen))
-    if len(model.sources) == len(misfit) and weights @ misfit[chosen] <= 0.5 * weights.sum():
+    singles = _without_aligned_twins(model, chosen)
+    had_twins = len(singles) < len(model.sources)
+    if not (had_twins or _mostly(misfit, model, chosen)):
         return None
 
+    model = model.with_sources(singles)
     stretched = stretched_family(given, _MAX_SHEAR_CORRECTED)
     king = king_family(given.fwhm, _MAX_SHEAR_CORRECTED)
     for attempt in range(2):
-        if attempt or len(model.sources) == len(misfit):
+        if attempt or not had_twins:
             _cautious_search(model, progress)
         chosen = _calibrators(model)
         calibrators = Calibrators(model, chosen)
@@ -121,12 +123,25 @@ def adapt_psf(
         PSFMismatchWarning,
         stacklevel=2,
     )
-    return model, PSFReport(shape.profile.description, _ERROR_AFTER, fitted)
+    return model, PSFReport(shape.profile.description, _remaining_error(model), fitted)
+
+
+def _remaining_error(model: FieldModel) -> float:
+    """Return the share of a source's light that a fitted PSF may still misplace."""
+    tests = measure(model, Standards(model, _FALSE_ALARM), 0, lambda: None).ks_pvalue
+    failed = _mostly(tests < POOR_FIT, model, _calibrators(model))
+    return _DOUBTFUL_ERROR if failed else _FITTED_ERROR
+
+
+def _mostly(marked: BoolArray, model: FieldModel, chosen: IntArray) -> bool:
+    """Say whether most of the chosen sources are marked, the brighter counting for more."""
+    weights = np.sqrt(model.sources[chosen, FLUX])
+    return bool(weights @ marked[chosen] > 0.5 * weights.sum())
 
 
 def _cautious_search(model: FieldModel, progress: Callable[[], object]) -> None:
     """Keep only the sources that a poor PSF could not have made."""
-    search(HybridSearch(model, Standards(model, _FALSE_ALARM, _ERROR_BEFORE)), progress)
+    search(HybridSearch(model, Standards(model, _FALSE_ALARM, _DOUBTFUL_ERROR)), progress)
 
 
 def _calibrators(model: FieldModel) -> IntArray:

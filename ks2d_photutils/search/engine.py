@@ -18,10 +18,10 @@ from ..psf.profile import Profile, gaussian_profile
 from .calibration import PSFReport, adapt_psf, find_psf
 from .classic import solve_classic
 from .hybrid import search_and_measure
-from .judge import Standards
 from .measure import Measurements, measure
 from .peaks import measure_peaks
 from .settings import Settings
+from .standards import Standards
 
 
 @dataclass(frozen=True, eq=False)

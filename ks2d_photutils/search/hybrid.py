@@ -11,11 +11,12 @@ from ..field.model import FieldModel, exchanged
 from ..field.sources import E1, E2, FLUX, HELD, LOG_WIDTH, SHAPE, X, Y, no_sources
 from ..fitting.background import UNKNOWN, fit_background
 from ..fitting.patch import Fit, Patch, neighbours
-from .judge import Judge, Standards
+from .judge import Judge
 from .loop import search
 from .measure import POOR_FIT, Measurements, measure
 from .moves import rivals
 from .peaks import find_broad_peaks, find_peaks, measure_peaks
+from .standards import Standards
 
 _MAX_ROUNDS = 12
 _REVIEWS_PER_SOURCE = 12  # in one round
@@ -91,11 +92,11 @@ class HybridSearch:
         if self._thorough and not self.n_changes:
             return
         self._thorough = False
-        for _ in range(_MAX_ROUNDS):
+        for round_number in range(_MAX_ROUNDS):
             earlier = self.n_changes
             yield from self._peaks()
             yield from self._reviews()
-            if self.model.background_error == UNKNOWN:
+            if round_number == 0:
                 yield from self._broad_peaks()
             self._refit_background()
             if self.n_changes == earlier and not self._pending.any():
@@ -147,14 +148,13 @@ class HybridSearch:
 
     def _peaks(self) -> Iterator[Proposal]:
         model, n_sources = self.model, len(self.model.sources)
-        background = model.background_counts / self._standards.area
-        sky, split = self._standards.thresholds(background, n_sources)
-        in_blend = _BLEND_PROMISE * min(sky, split)
+        sky, near, split = self._standards.typical_thresholds()
+        in_blend = _BLEND_PROMISE * min(near, split)
         peaks, gains = find_peaks(model, in_blend if n_sources else _SUSPICIOUS * sky)
         self._suspected, self._suspicious_gain = peaks[gains > _SUSPICIOUS * sky], _SUSPICIOUS * sky
         pixel = peaks[:, Y].astype(int), peaks[:, X].astype(int)
         blended = model.light[pixel] > 0.2 * model.background[pixel]
-        needed = np.where(blended, in_blend, _SKY_PROMISE * sky)
+        needed = np.where(blended, in_blend, _SKY_PROMISE * near)
         for index in np.flatnonzero(gains > needed):
             peak = peaks[index : index + 1]
             place = (peak[0, X], peak[0, Y])
@@ -167,9 +167,7 @@ class HybridSearch:
 
     def _broad_peaks(self) -> Iterator[Proposal]:
         """Offer extended sources their chance before the background can take them."""
-        background = self.model.background_counts / self._standards.area
-        sky = self._standards.thresholds(background, len(self.model.sources))[0]
-        for peak in find_broad_peaks(self.model, sky):
+        for peak in find_broad_peaks(self.model, self._standards.typical_thresholds()[0]):
             yield Proposal(peak, is_new=True)
             yield from self._reviews()
 

@@ -8,7 +8,7 @@ from ..field.model import FieldModel
 from ..field.sources import ELLIPTICAL, FLUX, POINT, SHAPE, X, Y
 from ..fitting.likelihood import BACKGROUND
 from ..fitting.patch import Fit, Patch
-from .significance import SPLIT_RADIUS, Significance
+from .standards import SPLIT_RADIUS, Standards
 
 #: Widths up to this multiple of the PSF's may be the PSF's fault; wider sources are extended.
 PSF_LIKE = 1.5
@@ -25,25 +25,6 @@ _WITNESS_SIGMAS = 7.0
 _MOST_WITNESSES = 100
 
 
-class Standards:
-    """What a source must show to be believed, anywhere in one model.
-
-    `psf_error` is the share of a point source's light by which its model may be wrong.
-    """
-
-    def __init__(self, model: FieldModel, false_alarm: float, psf_error: float = 0.0) -> None:
-        self.false_alarm, self.psf_error = false_alarm, psf_error
-        self.area = int(np.count_nonzero(model.grid.exposure))
-        self.significance = Significance(model.psf, self.area)
-
-    def thresholds(self, background: float, n_others: int) -> tuple[float, float]:
-        """Return the gains needed on open sky, and beside a brighter source."""
-        return (
-            self.significance.sky_threshold(self.false_alarm, background, n_others),
-            self.significance.split_threshold(self.false_alarm, n_others),
-        )
-
-
 class Judge:
     """Prices for sources and shapes around `focus`, in deviance, that hold the false-alarm rate."""
 
@@ -53,7 +34,8 @@ class Judge:
         self.standards, self.patch = standards, patch
         self.background = _background_under(patch, focus)
         n_others = len(patch.model.sources) - 1 + adding
-        self.sky, self.split = standards.thresholds(self.background, n_others)
+        self.sky = standards.sky_threshold(focus, self.background, n_others)
+        self.split = standards.split_threshold(n_others)
         confirmed = _psf_is_confirmed(patch.model, patch.members)
         adjustment = _WIDTH_SURCHARGE if confirmed else -_WIDTH_DISCOUNT
         self.width = max(min(self.split, self.sky) + adjustment, _LEAST_WIDTH_PRICE)
@@ -98,27 +80,35 @@ class Judge:
         if strength <= LEAST_CONTRAST * overlap:
             return 0.0
         doubt = self.standards.psf_error * overlap
-        shaped = self._doubtful_shapes(fewer, more)
-        if len(shaped):
-            doubt += max(SHAPE_ERROR - self.standards.psf_error, 0.0) * (
-                weight @ patch.light_of(shaped)
-            )
+        misfits = self._possible_misfits(fewer, more)
+        if len(misfits):
+            doubt += weight @ patch.light_of(misfits)
         known = patch.model.grid.known
         if known is not None:
             doubt += SHAPE_ERROR * (weight @ known.ravel()[patch.index])
         return float(gain * max(1 - doubt / strength, 0.0) ** 2)
 
-    def _doubtful_shapes(self, fewer: Fit, more: Fit) -> FloatArray:
-        """Return the sources of fitted shape whose misfit could pass for the extra sources."""
+    def _possible_misfits(self, fewer: Fit, more: Fit) -> FloatArray:
+        """Return the sources of fitted shape, dimmed to the share that could pass for others."""
         model = self.patch.model
         outside = model.sources[(model.sources[:, SHAPE] > POINT) & ~self.patch.members]
         inside = fewer.sources[fewer.sources[:, SHAPE] > POINT]
-        if len(inside) > np.count_nonzero(more.sources[:, SHAPE]):
+        shapes_added = np.count_nonzero(more.sources[:, SHAPE]) - len(inside)
+        if shapes_added < 0:
             # Points that replace a wide source are a rival account of it, not a patch on its
-            # misfit; unless it takes a ring of them to mimic a slightly different PSF.
-            mimics = len(more.sources) - len(fewer.sources) >= 2
-            inside = inside[model.widths(inside) < PSF_LIKE] if mimics else inside[:0]
-        return np.concatenate([outside, inside])
+            # misfit; unless it takes a tight ring of them to mimic it.
+            radius = SPLIT_RADIUS * model.psf.fwhm
+            apart = _count_unsplit(more.sources, radius) - _count_unsplit(fewer.sources, radius)
+            if len(more.sources) - len(fewer.sources) - apart < 2:
+                inside = inside[:0]
+        shaped = np.concatenate([outside, inside])
+        if len(shaped):
+            error = np.full(len(shaped), SHAPE_ERROR)
+            if shapes_added <= 0:
+                # A wrong shape errs smoothly: the wider the source, the less like a point.
+                error *= np.minimum(PSF_LIKE / model.widths(shaped), 1.0) ** 2
+            shaped[:, FLUX] *= np.maximum(error - self.standards.psf_error, 0.0)
+        return shaped
 
 
 def _background_under(patch: Patch, source: FloatArray) -> float:

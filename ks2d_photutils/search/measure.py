@@ -12,9 +12,9 @@ from ..fitting.blends import blocks, fitted_parameters, refit_block
 from ..fitting.likelihood import PIXEL_X, PIXEL_Y, first_parameters
 from ..fitting.patch import Fit, Patch, invert_information
 from ..stats.refitted import refitted_test
-from .judge import Judge, Standards, is_split
+from .judge import Judge, is_split
 from .moves import without
-from .significance import SPLIT_RADIUS
+from .standards import SPLIT_RADIUS, Standards
 
 POOR_FIT = 0.01  # the K-S p-value below which a blend has failed
 KS_RADIUS = 1.5  # FWHM around each source of a blend
@@ -98,5 +98,4 @@ def _p_false(judge: Judge, fit: Fit, k: int) -> float:
     gain = judge.sure_gain(fewer, fit)
     split = is_split(fit.sources, k, SPLIT_RADIUS * patch.model.psf.fwhm)
     gain -= judge.shape_price(fit.sources[k : k + 1, SHAPE])
-    n_others = len(patch.model.sources) - 1
-    return judge.standards.significance.p_false(gain, judge.background, n_others, split=split)
+    return judge.standards.p_false(source, gain, judge.background, split=split)

@@ -105,27 +105,24 @@ def _pieces(judge: Judge, whole: Fit, k: int, hint: ShapeHint) -> Iterator[Fit]:
 
 
 def _mergers(patch: Patch, sources: FloatArray, k: int) -> Iterator[Fit]:
-    """Yield source `k` and its nearest neighbour as one source of free width, then free shape."""
+    """Yield one source of free width for source `k` and its nearest neighbour, or all near ones."""
     if len(sources) < 2:
         return
     model = patch.model
     sizes = model.psf.fwhm * np.exp(sources[:, LOG_WIDTH])
     gaps = np.hypot(*(sources[:, [X, Y]] - sources[k, [X, Y]]).T) / ((sizes + sizes[k]) / 2)
-    gaps[k] = np.inf
-    other = int(gaps.argmin())
-    if gaps[other] > _MERGE_RADIUS:
-        return
-    pair = sources[[k, other]]
-    weights = pair[:, FLUX] / pair[:, FLUX].sum()
-    merged = pair[weights.argmax()].copy()
-    merged[FLUX], merged[[X, Y]] = pair[:, FLUX].sum(), weights @ pair[:, [X, Y]]
-    merged[SHAPE] = max(merged[SHAPE], ROUND)
-    fit = patch.fit(np.vstack([np.delete(sources, [k, other], axis=0), merged]))
-    yield fit
-    # A pair cannot be narrower than the PSF's own minor axis, so only a widened source can hide
-    # an elongated PSF that a pair would not explain as well.
-    if merged[SHAPE] == ROUND and pair[:, SHAPE].any():
-        yield patch.fit(_reshaped(model, fit.sources, len(fit.sources) - 1, ELLIPTICAL))
+    clump = np.argsort(gaps, kind="stable")[: np.count_nonzero(gaps < _MERGE_RADIUS)]
+    for n_parts in sorted({2, len(clump)}) if len(clump) > 1 else ():
+        parts = sources[clump[:n_parts]]
+        weights = parts[:, FLUX] / parts[:, FLUX].sum()
+        merged = parts[weights.argmax()].copy()
+        merged[FLUX], merged[[X, Y]] = parts[:, FLUX].sum(), weights @ parts[:, [X, Y]]
+        merged[SHAPE] = max(merged[SHAPE], ROUND)
+        fit = patch.fit(np.vstack([np.delete(sources, clump[:n_parts], axis=0), merged]))
+        yield fit
+        # For two plain points an ellipse is only a dearer way to say the same.
+        if merged[SHAPE] == ROUND and (n_parts > 2 or parts[:, SHAPE].any()):
+            yield patch.fit(_reshaped(model, fit.sources, len(fit.sources) - 1, ELLIPTICAL))
 
 
 def _reshaped(model: FieldModel, sources: FloatArray, k: int, shape: int) -> FloatArray:

@@ -32,7 +32,8 @@ def find_broad_peaks(model: FieldModel, least_gain: float) -> FloatArray:
     """Return a round, wide source for each broad peak of the residual, strongest first."""
     grid = model.grid
     images = [
-        rebin(image, _BROAD) for image in (grid.counts, grid.exposure, model.background, model.light)
+        rebin(image, _BROAD)
+        for image in (grid.counts, grid.exposure, model.background, model.light)
     ]
     x, y = _filtered_maxima(*images, _taps(model.psf.fwhm), least_gain)
     images[1] /= _BROAD**2

@@ -57,7 +57,7 @@ def sequential_pvalue(observed: float, null: FloatArray, *, extrapolate: bool = 
     """
     if not len(null):
         return np.nan
-    exceedances = np.count_nonzero(null >= observed * _TIE)
+    exceedances = int(np.count_nonzero(null >= observed * _TIE))
     if exceedances >= ENOUGH_EXCEEDANCES:
         return exceedances / len(null)
     pvalue = (exceedances + 1) / (len(null) + 1)
