@@ -1,7 +1,7 @@
 """An image or binned event list, with everything known about how it was taken."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -14,7 +14,7 @@ from ..errors import InputError
 
 __all__ = ["Observation"]
 
-Length = float | str | u.Quantity
+Length: TypeAlias = float | str | u.Quantity
 
 
 @dataclass(frozen=True, eq=False)

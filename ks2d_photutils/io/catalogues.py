@@ -96,9 +96,13 @@ def read_catalogue(path: FilePath) -> QTable:
 def read_described_table(path: FilePath) -> Table | str:
     """Return the table in an ECSV, FITS or VOTable file, or the text of any other file."""
     file, _ = split_hdu(path)
-    text = None if looks_like_fits(file) else read_text(file).lstrip()
-    if text is not None and not text.startswith(("# %ECSV", "<")):
-        return read_text(file)
+    text = None if looks_like_fits(file) else read_text(file)
+    if text is not None:
+        if not text.strip():
+            raise InputError(f"{path} is empty. Give a file that lists sources.")
+        if not text.lstrip().startswith(("# %ECSV", "<")):
+            return text
+        text = text.lstrip()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", u.UnitsWarning)

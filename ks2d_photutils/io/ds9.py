@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
-from typing import Any
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -23,7 +23,7 @@ from .fitsfile import FilePath
 from .markers import SYSTEMS, place
 from .shapes import ERROR_TAG
 
-Tables = Table | Mapping[str, Table | None] | None
+Tables: TypeAlias = Table | Mapping[str, Table | None] | None
 Colors = str | Sequence[str] | Mapping[str, str] | None
 
 _DS9_COLORS = ("green", "red", "cyan", "magenta", "yellow", "blue", "white", "black")

@@ -85,7 +85,6 @@ def _align(
     with open_fits(source) as (hdus, named):
         hdu = image_hdu(hdus, named, source)
         wcs, physical = sky_wcs(hdu.header, image_axes(hdu), hdus), image_physical(hdu.header)
-        transform: Transform
         if wcs is not None and observation.wcs is not None:
             transform = partial(_through_sky, observation.wcs, wcs)
         elif physical is not None and observation.physical is not None:

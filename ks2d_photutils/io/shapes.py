@@ -62,7 +62,8 @@ def looks_like_regions(text: str) -> bool:
 
 def parse_shapes(text: str, path: Path) -> list[Shape]:
     """Parse DS9 or CIAO regions. No line is skipped in silence, as `regions` alone would."""
-    shapes, frame = [], None
+    shapes: list[Shape] = []
+    frame = None
     for number, line in enumerate(text.splitlines(), start=1):
         body, _, comment = line.partition("#")
         label = _LABEL.search(comment)

@@ -14,6 +14,8 @@ from .fitsfile import FilePath
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]*([eEdD][-+]?\d+)?")
 _SEXAGESIMAL = re.compile(r"""[-+]?\d+\s*[:hd° ]\s*\d+\s*([:m' ]\s*\d+)?([.,]\d*)?[sm"']*""")
+# A spreadsheet's error value, such as #DIV/0!, starts a row and not a comment.
+_COMMENT = re.compile(r"\s*(```|#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?))")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-")
@@ -134,7 +136,7 @@ def _rows(lines: list[str], start: int, delimiter: str) -> list[Row]:
     while index < len(lines):
         line, index = lines[index], index + 1
         number = index
-        if line.lstrip().startswith("#") or not line.strip('-=+|;,"\t \xa0'):
+        if _COMMENT.match(line) or not line.strip('-=+|;,"\t \xa0'):
             continue
         # A quoted cell may run over several lines.
         while delimiter != " " and index < len(lines) and _ends_in_quotes(line, delimiter):

@@ -45,10 +45,14 @@ def _decode(raw: bytes, path: Path) -> str:
     except UnicodeDecodeError:
         if b"\0" in raw:
             raise
+    # UTF-8 with a stray byte still has whole multi-byte characters, which code pages seldom form.
+    mended = raw.decode("utf-8", errors="replace")
+    n_stray = mended.count("\N{REPLACEMENT CHARACTER}")
+    mostly_utf8 = sum(not char.isascii() for char in mended) > 3 * n_stray
     warnings.warn(
-        f"{path} is not UTF-8 and was read as Windows-1252. Numbers are not affected; "
-        "if names look wrong, save it as UTF-8.",
+        f"{path} is not valid UTF-8{'' if mostly_utf8 else ' and was read as Windows-1252'}. "
+        "Numbers are not affected; if names look wrong, save it as UTF-8.",
         KS2DWarning,
         stacklevel=2,
     )
-    return raw.decode("cp1252", errors="replace")
+    return mended if mostly_utf8 else raw.decode("cp1252", errors="replace")

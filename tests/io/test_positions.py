@@ -90,6 +90,12 @@ def test_a_legacy_code_page_is_reported(read):
         assert read("name,x,y\nCafé,1,2", encoding="cp1252")["name"][0] == "Café"
 
 
+def test_a_stray_byte_spoils_no_other_name(tmp_path):
+    (tmp_path / "list.csv").write_bytes("name,x,y\nαβγδ,1,2\n".encode() + b"\xff,3,4")  # noqa: RUF001
+    with pytest.warns(KS2DWarning, match="not valid UTF-8"):
+        assert read_positions(tmp_path / "list.csv")["name"][0] == "αβγδ"
+
+
 def test_tables_in_memory(image):
     sky = SkyCoord([150], [30], unit="deg")
     galactic = {"GLON": sky.galactic.l, "GLAT": sky.galactic.b}
@@ -141,7 +147,8 @@ def test_a_list_without_rows(read, image, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "no columns of positions"),
+        ("", "is empty"),
+        ("x,y\n1,2\n#DIV/0!,3", "Line 3 .* not a number"),
         ("a,b\n1,2", "no columns of positions"),
         ("x,y\n1,2\n\n3,four", "Line 4 .*'four' is not a number"),
         ("x,y\n1,5,2,5", "Line 2 .* 4 values for 2 columns"),
