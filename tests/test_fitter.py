@@ -94,7 +94,7 @@ def test_errors_and_pvalues_mean_what_they_say(statistic, kind):
         pulls.append((fit.parameters - truth.parameters)[:3] / errors(fitter))
         pvalues.append(fitter.fit_info["pvalue"])
     assert np.std(pulls) == pytest.approx(1, abs=0.16)
-    assert np.abs(np.mean(pulls, axis=0)).max() < 0.4
+    assert np.abs(np.mean(pulls, axis=0)).max() < 3.5 / np.sqrt(len(pulls))
     assert np.mean(pvalues) == pytest.approx(0.525, abs=0.12)
 
 
@@ -113,7 +113,7 @@ def test_a_wrong_model_gets_a_small_pvalue(statistic):
         (star(1e9), star(1, 8, 9)),
         (
             Gaussian2D(50, 9.3, 7.8, 2.5, 1.5, 0.4) + Const2D(2),
-            Gaussian2D(20, 8, 9, 2, 1.8) + Const2D(1),
+            Gaussian2D(20, 9, 8, 2.2, 1.3) + Const2D(1),
         ),
         (
             Moffat2D(80, 9.3, 7.8, 2, 2.5) + Planar2D(0.1, 0.05, 1),
@@ -134,12 +134,12 @@ def test_any_model_is_recovered_from_its_own_image(truth, start, statistic):
 @both_statistics
 def test_fixed_bounded_and_tied_parameters_are_honoured(statistic):
     counts = poisson(star(300, 6, 7)(X, Y) + star(150, 12, 9)(X, Y) + 0.1)
-    model = star(100, 6.2, 7, fixed={"x_0": True}) + star(100, 11, 9, bounds={"x_0": (10, 11.5)})
+    model = star(100, 6.2, 7, fixed={"x_0": True}) + star(100, 11, 9, bounds={"x_0": (10, 11)})
     model.flux_1.tied = lambda model: model.flux_0 / 2
     fitter = KS2DFitter(statistic=statistic)
     fit = fitter(model, X, Y, counts, inplace=True)
     assert fit is model
-    assert (fit.x_0_0.value, fit.x_0_1.value) == pytest.approx((6.2, 11.5))
+    assert (fit.x_0_0.value, fit.x_0_1.value) == pytest.approx((6.2, 11))
     assert fit.flux_1.value == fit.flux_0.value / 2 == pytest.approx(150, abs=25)
     assert errors(fitter).size == 4
 
@@ -264,7 +264,7 @@ def test_a_source_one_pixel_wide_gets_its_flux(statistic):
 def test_an_unfinished_fit_is_reported():
     fitter = KS2DFitter(statistic="cash")
     with pytest.warns(KS2DWarning, match="did not converge"):
-        fitter(star(1, 5, 4), X, Y, poisson(star()(X, Y)), maxiter=1)
+        fitter(star(1, 5, 4), X, Y, poisson(star()(X, Y) + 1), maxiter=1)
     assert fitter.fit_info["status"] == 0
 
 

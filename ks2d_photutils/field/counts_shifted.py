@@ -80,16 +80,27 @@ def _match_sky(
     sky: FloatArray, level: FloatArray | float
 ) -> tuple[FloatArray | float, FloatArray | float]:
     """Return the offset and the extra light, in data units, that bring the sky to `level`."""
-    lowest = np.min(level)
     if np.ndim(level):
-        offset = max(np.quantile(level - sky, 0.1), 0.3 * lowest - sky.min())
+        # A trend in the noise becomes one in the background, where it costs no sensitivity.
+        trend = np.maximum(_quadratic_fit(level), 0.7 * np.min(level))
+        offset = _quadratic_fit(trend - sky)
+        offset += max(np.max(0.5 * trend - sky - offset), 0.0)
     else:
         # Sources raise the estimate of the sky, so its lower values are the truer.
-        offset = max(lowest - np.quantile(sky, 0.25), 0.9 * lowest - sky.min())
-    if np.quantile((sky + offset) / level, 0.75) > 1.6:
+        trend, offset = level, max(level - np.quantile(sky, 0.25), 0.9 * level - sky.min())
+    if np.quantile((sky + offset) / trend, 0.75) > 1.6:
         # A steep sky would be taken for noisier than it is, so flatten it.
-        offset = lowest - sky
-    return offset, np.maximum(level - sky - offset, 0) if np.ndim(level) else 0.0
+        offset = trend - sky
+    return offset, np.maximum(0.85 * level - sky - offset, 0) if np.ndim(level) else 0.0
+
+
+def _quadratic_fit(image: FloatArray | float) -> FloatArray:
+    """Return the polynomial of second degree in x and y that is nearest to an image."""
+    rows, columns = (
+        np.linalg.qr(np.vander(np.linspace(-1, 1, length), min(length, 3), increasing=True))[0]
+        for length in np.shape(image)
+    )
+    return rows @ (rows.T @ image @ columns) @ columns.T
 
 
 def _left_by_sources(pits: BoolArray, residual: FloatArray, fwhm: float) -> FloatArray:

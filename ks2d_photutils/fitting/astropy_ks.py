@@ -45,7 +45,7 @@ class Quadrants:
 
 
 def _cells(coordinate: FloatArray, counts: FloatArray) -> IntArray:
-    """Number the rows or columns, merging them where there are many: least where counts are."""
+    """Return row or column numbers, merged where there are many: least where the counts are."""
     lines, line = np.unique(coordinate, return_inverse=True)
     if lines.size <= _MOST_CELLS:
         return line
