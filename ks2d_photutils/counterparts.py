@@ -66,7 +66,7 @@ def match_counterparts(
     counterparts: Table | SkyCoord,
     *,
     max_offset: Length | None = None,
-    counterpart_error: Length = 0.0,
+    counterpart_error: Length | None = None,
     wcs: WCS | None = None,
 ) -> CounterpartMatch:
     """Find the boresight offset from a catalogue, and match sources to it one to one.
@@ -86,7 +86,8 @@ def match_counterparts(
         The largest offset to try, in the table's pixels or as an angle; by default 4 FWHM. With
         0 the sources are matched where they are.
     counterpart_error : float or `~astropy.units.Quantity`, optional
-        The counterparts' standard error on each axis, likewise.
+        The counterparts' standard error on each axis, likewise. By default each row's
+        ``position_error`` (an angle) or ``pixel_error``, or else 0.
     wcs : `~astropy.wcs.WCS`, optional
         Of the table's pixels; by default the one in its metadata.
 
@@ -105,15 +106,15 @@ def match_counterparts(
     if max_offset is None and "fwhm" not in result.meta:
         raise InputError("The table does not record its PSF's width. Give max_offset.")
     reach = _USUAL_REACH * result.meta["fwhm"] if max_offset is None else max_offset
-    reach, error = _length(reach, "max_offset", wcs), _length(counterpart_error, "The error", wcs)
+    reach = _length(reach, "max_offset", wcs)
     places, covariance = np.column_stack(pixel_positions(result)), _covariances(result)
-    others, names = _counterpart_positions(counterparts, wcs)
+    others, errors, names = _read_counterparts(counterparts, wcs)
+    if counterpart_error is not None:
+        errors[:] = _length(counterpart_error, "counterpart_error", wcs)
     usable = np.flatnonzero(np.isfinite(places + covariance.sum(axis=1)).all(axis=1))
     if len(result) and not len(usable):
         raise InputError("No source has position errors. Match a fit whose positions were free.")
-    pairs = find_pairs(
-        places[usable], covariance[usable], others, np.full(len(others), error), reach
-    )
+    pairs = find_pairs(places[usable], covariance[usable], others, errors, reach)
 
     shift = best_shift(pairs, reach) if reach else None
     probability = 0.0 if shift is None else shift.probability
@@ -172,8 +173,8 @@ def _covariances(table: Table) -> FloatArray:
     return np.array([[x**2, xy], [xy, y**2]]).transpose(2, 0, 1)
 
 
-def _counterpart_positions(counterparts: Any, wcs: WCS | None) -> tuple[FloatArray, np.ndarray]:
-    """Return the pixels and the names of the counterparts that the projection reaches."""
+def _read_counterparts(counterparts: Any, wcs: WCS | None) -> tuple[FloatArray, FloatArray, Any]:
+    """Return the pixels, errors and names of the counterparts that the projection reaches."""
     if isinstance(counterparts, SkyCoord):
         sky = counterparts.icrs.reshape(-1)
         counterparts = Table({"ra": sky.ra.deg, "dec": sky.dec.deg})
@@ -198,8 +199,14 @@ def _counterpart_positions(counterparts: Any, wcs: WCS | None) -> tuple[FloatArr
         x, y = pixel_positions(counterparts)
     name = next((name for name in _NAME_COLUMNS if name in columns), None)
     names = np.arange(1, len(x) + 1) if name is None else np.asarray(columns[name])
-    finite = np.isfinite(x + y)
-    return np.column_stack([x, y])[finite], names[finite]
+    errors = np.zeros(len(x))
+    if "position_error" in columns and wcs is not None:
+        unit = columns["position_error"].unit or u.arcsec
+        errors = column_values(columns["position_error"]) * length_in_pixels(1 * unit, wcs)
+    elif "pixel_error" in columns:
+        errors = column_values(columns["pixel_error"])
+    finite, errors = np.isfinite(x + y), np.where(np.isfinite(errors), np.abs(errors), 0.0)
+    return np.column_stack([x, y])[finite], errors[finite], names[finite]
 
 
 def _one_to_one(pairs: Pairs, shift: FloatArray) -> tuple[IntArray, FloatArray]:

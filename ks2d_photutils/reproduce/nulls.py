@@ -1,0 +1,89 @@
+"""The distribution of Z where the model is true: Tables 1 and 3, and the effect of fitting."""
+
+from typing import Any
+
+import numpy as np
+
+from .._typing import FloatArray
+from ..photometry import KS2DPhotometry
+from ..stats import image_correlation, published_critical_values, published_table, simulate_z
+from ..stats.binned import image_z
+from ..stats.critical import LEVELS
+from . import figures
+from .setting import (
+    FIVE,
+    N_COUNTS,
+    NOMINAL_FWHM,
+    Effort,
+    Result,
+    image_of,
+    make_table,
+    observe,
+    positions,
+)
+
+_MODEL_COUNTS = 45_000
+_N_MODELS = 10
+_QUICK_ENOUGH = 2000  # points, up to which Table 1 always has all its trials
+
+
+def table_1(effort: Effort) -> Result:
+    """Simulate critical values for a uniform square, with as many trials as the paper's."""
+    published, rows, ours = published_table(1), [], []
+    for _, n, trials, z in published:
+        own = effort.trials(trials, least=20) if n > _QUICK_ENOUGH else int(trials)
+        ours.append(_quantiles(simulate_z(int(n), n_resamples=own, seed=effort.rng)))
+        rows.append({"n": n, "from": "paper", "trials": trials} | _by_level(z))
+        rows.append({"n": n, "from": "ours", "trials": own} | _by_level(ours[-1]))
+    table = make_table("Table 1: critical Z for a uniform square", rows)
+    return Result(table, figures.critical_values(published["n"], published["z"], np.array(ours)))
+
+
+def table_3(effort: Effort) -> Result:
+    """Simulate critical values against bright simulations of the five-source field."""
+    whole, each = image_of(), effort.trials(10_000 // _N_MODELS)
+    parts = [image_of(FIVE[:0]), *(image_of(source[None], background=0) for source in FIVE)]
+    models = [observe(whole, _MODEL_COUNTS, effort.rng) for _ in range(_N_MODELS)]
+    rows = []
+    for cc, n, _, z in published_table(3):
+        rows.append({"n": n, "from": "paper", "cc": cc} | _by_level(z))
+        for name, truth in (("ours", whole), ("ours, fixed counts", np.array(parts))):
+            draws = [
+                simulate_z(int(n), model, truth=truth, n_resamples=each, seed=effort.rng)
+                for model in models
+            ]
+            labels = {"n": n, "from": name, "cc": image_correlation(whole)}
+            rows.append(labels | _by_level(_quantiles(np.concatenate(draws))))
+    return Result(make_table("Table 3: critical Z for the five-source field", rows))
+
+
+def fitted_parameters(effort: Effort) -> Result:
+    """Compare Z against the true model with Z against a full refit of every simulated image."""
+    truth, rng = image_of(), effort.rng
+    fits = {
+        name: KS2DPhotometry(fwhm=NOMINAL_FWHM, method=method, search=False)
+        for name, method in (("fitted, classic", "classic"), ("fitted, likelihood", "hybrid"))
+    }
+    draws: dict[str, list[float]] = {name: [] for name in ("known", *fits)}
+    for _ in range(effort.trials(1000)):
+        counts = observe(truth, N_COUNTS, rng)
+        draws["known"].append(image_z(counts, truth, rng, n_subpixelizations=1)[0])
+        for name, phot in fits.items():
+            phot(counts, init_params=positions(FIVE))
+            model = phot.make_model_image(include_local_bkg=True)
+            draws[name].append(image_z(counts, model, rng, n_subpixelizations=1)[0])
+    published = published_critical_values(N_COUNTS, table=3, cc=0.12)
+    critical = published[LEVELS.index(0.95)]
+    rows = [{"model": "known (paper)", "rejected": 0.05} | _by_level(published)]
+    for name, z in draws.items():
+        rows.append({"model": name, "rejected": np.mean(z > critical)} | _by_level(_quantiles(z)))
+    title = "Fitted parameters: critical Z, and the true models that Table 3 rejects at 5%"
+    return Result(make_table(title, rows, rejected=".3f"), figures.tails(draws, published))
+
+
+def _quantiles(z: Any) -> FloatArray:
+    return np.quantile(z, LEVELS, method="median_unbiased")
+
+
+def _by_level(z: FloatArray) -> dict[str, float]:
+    return {f"z{100 * level:.0f}": value for level, value in zip(LEVELS, z, strict=True)}
