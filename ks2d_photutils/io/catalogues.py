@@ -10,7 +10,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.io import fits, votable
-from astropy.table import QTable, Table
+from astropy.table import QTable, Table, represent_mixins_as_columns
 from astropy.utils.exceptions import AstropyWarning
 
 from ..errors import InputError
@@ -65,6 +65,9 @@ def write_catalogue(
             table.write(text := io.StringIO(newline=""), format="ascii.ecsv")
             scratch.write_bytes(text.getvalue().encode("utf-8"))
             return
+        # A SkyCoord or Time column becomes the plain columns that it is made of.
+        meta, table = table.meta, represent_mixins_as_columns(table)
+        table.meta = meta
         with warnings.catch_warnings():
             # Units that the format lacks are kept in the notes.
             warnings.simplefilter("ignore", AstropyWarning)

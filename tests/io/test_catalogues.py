@@ -3,6 +3,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.wcs import WCS
@@ -64,6 +65,12 @@ def test_astropy_alone_reads_the_columns_and_units(table, tmp_path, suffix):
     write_catalogue(table, tmp_path / f"a.{suffix}")
     assert Table.read(tmp_path / f"a.{suffix}")["luminosity"].unit == u.W
     assert read_catalogue(tmp_path / f"a.{suffix}").meta["odd"] == [0.5, [0, 1], "a"]
+
+
+@pytest.mark.parametrize("suffix", ["fits", "vot"])
+def test_a_skycoord_column_is_split(tmp_path, suffix):
+    write_catalogue(QTable({"sky": SkyCoord([1], [2], unit="deg")}), tmp_path / f"a.{suffix}")
+    assert read_catalogue(tmp_path / f"a.{suffix}")["sky.dec"][0] == 2 * u.deg
 
 
 @each_format
