@@ -15,6 +15,7 @@ _MOST_CELLS = 200**2
 _WING_PIXELS = 150_000  # shared among the sources, for their wings beyond the radius of a fit
 _MESH_SPACING = 6.0  # FWHM between the nodes of a background with structure
 _MOST_NODES = 24  # a side
+_PRIOR_COUNTS = 1.0  # that steady a part of the background with no sky of its own
 
 
 class LinearRefit:
@@ -47,6 +48,7 @@ class LinearRefit:
             sparse.csr_array((m.data, part[m.indices], m.indptr), (m.shape[0], len(self._cell)))
             for m in (slopes, weights)
         )
+        prior = np.zeros(slopes.shape[0])
         if model.background_error is not None:
             background = in_parts(model.background)
             if smoothed:
@@ -58,8 +60,9 @@ class LinearRefit:
             mesh = _mesh(self.shape, spacing if model.background_error else None)[:, self._cell]
             slopes = sparse.vstack([slopes, mesh * background], format="csr")
             weights = sparse.vstack([weights, mesh * share], format="csr")
+            prior = np.append(prior, np.full(mesh.shape[0], _PRIOR_COUNTS))
 
-        response = weights @ slopes.T
+        response = weights @ slopes.T + sparse.diags_array(prior)
         scale = sparse.diags_array(1 / np.sqrt(np.maximum(response.diagonal(), 1e-100)))
         ridge = 1e-7 * sparse.eye_array(response.shape[0])  # for what the data do not constrain
         to_cells = sparse.csr_array(

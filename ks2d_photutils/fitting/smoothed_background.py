@@ -6,12 +6,14 @@ from scipy import ndimage
 from .._typing import FloatArray
 from ..field.grid import rebin
 from ..field.model import FieldModel
+from ..field.sources import X, Y
 from .smoothed import fit_level, sky_pixels
 
 #: The relative error that structure too fine to follow leaves under a source.
 UNRESOLVED = 0.1
 _SIGMA = 2.0  # cells; the finest are one FWHM wide
 _FALSE_STRUCTURE = 0.002  # chance that a flat background shows structure at any one scale
+_CLEARANCE = 5  # cells a side, around each source
 _PRIOR_COUNTS = 3.0  # that hold a correction near 1 where the sky has few
 
 
@@ -26,7 +28,14 @@ def fit_sky(model: FieldModel) -> None:
         rebin(image * sky, cell) for image in (grid.counts, model.light, grid.template)
     )
     level = (max(counts.sum() - light.sum(), 0.0) + 0.5) / flat.sum()
-    pattern = _structure(counts, np.maximum(light, 0.0), level * flat)
+    # Beside a source, an excess is more likely a neighbour still to be found than sky.
+    clear = np.ones(flat.shape, bool)
+    columns, rows = np.minimum(
+        (model.sources[:, [X, Y]] + 0.5) // cell, np.array(flat.shape[::-1]) - 1
+    ).T
+    clear[rows.astype(int), columns.astype(int)] = False
+    clear = ndimage.minimum_filter(clear, _CLEARANCE)
+    pattern = _structure(counts * clear, np.maximum(light, 0.0) * clear, level * flat * clear)
     if pattern is None:
         model.set_background(level * grid.template, 0.0)
     else:

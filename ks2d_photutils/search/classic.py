@@ -24,6 +24,7 @@ _MOST_LOOKS = 6  # at the image, for the initial guess
 _MOST_ROUNDS = 40  # of additions that a K-S test calls for
 _DISTINCT = 0.8  # FWHM between a visible peak and any source
 _LOCATABLE_SIGMAS = 2.5
+_PSF_DOUBT = 0.1  # of its neighbours' light, that a residual peak must stand clear of
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,6 @@ class ClassicSearch:
         """Yield the initial guess (i), then the highest residual while the K-S test fails (v)."""
         yield from self._visible()
         yield from self._by_blend() if self._settings.local_test else self._by_field()
-        _settle(self.model)
 
     def fit(self, proposal: Proposal) -> Trial:
         """Move the new source and its neighbours until the smoothed residual is least (ii, iii)."""
@@ -94,10 +94,12 @@ class ClassicSearch:
         proposal, box, sources = trial.proposal, trial.box, trial.fit.sources
         if proposal.visible:
             return True
+        # Z sees only the worst misfit, so one of several missing sources may not lower it.
+        chance = self._evidence.of_peak(box, box.sources, proposal.source, _PSF_DOUBT)
+        if chance <= self._settings.false_alarm:
+            return True
         if not len(box.sources):
-            # Far from all others, a source that is no significant peak cannot be the misfit.
-            chance = self._evidence.of_peak(box, box.sources, sources[-1])
-            return chance <= self._settings.false_alarm
+            return False  # far from all others, and no peak: it is not what failed the test
         around = box.sources if proposal.blend is None else self.model.sources[proposal.blend]
         return z_falls(*(self._evidence.test(box, own, around) for own in (box.sources, sources)))
 
@@ -112,7 +114,7 @@ class ClassicSearch:
         model = self.model
         for look in range(_MOST_LOOKS):
             earlier = len(model.sources)
-            for x, y in visible_peaks(model):
+            for x, y in visible_peaks(model, self._settings.false_alarm):
                 gaps = np.hypot(model.sources[:, X] - x, model.sources[:, Y] - y)
                 if (gaps < _DISTINCT * model.psf.fwhm).any():
                     continue
@@ -133,7 +135,7 @@ class ClassicSearch:
             yield Proposal(highest_residual(model))
             if len(model.sources) == earlier:
                 return
-            refit_smoothed(model, sweeps=1)
+            _settle(model)
 
     def _by_blend(self) -> Iterator[Proposal]:
         model = self.model
@@ -151,6 +153,7 @@ class ClassicSearch:
                     yield Proposal(highest_in(box, window), blend=blend)
             if len(model.sources) == earlier:
                 return
+            _settle(model)
 
     def _fails(self, pvalue: float, n_blends: int) -> bool:
         return self._evidence.of_misfit(pvalue, n_blends) <= self._settings.false_alarm

@@ -34,10 +34,13 @@ class Evidence:
     def __post_init__(self) -> None:
         self._area = int(np.count_nonzero(self.model.grid.exposure))
 
-    def of_peak(self, box: Box, others: FloatArray, source: FloatArray) -> float:
+    def of_peak(
+        self, box: Box, others: FloatArray, source: FloatArray, least_error: float = 0.0
+    ) -> float:
         """Return the chance of a false peak as high as `source`, with `others` in the box."""
+        error = max(self.psf_error, least_error)
         alone = len(self.model.sources) - len(box.sources) + len(others) == 0
-        expected = chance_peaks(box, box.expected(others), source, self._area, self.psf_error)
+        expected = chance_peaks(box, box.expected(others), source, self._area, error)
         chance = -np.expm1(-expected / (1.0 if alone else 1 - _KS_SHARE))
         return float(max(chance, np.finfo(float).tiny))
 

@@ -4,27 +4,30 @@ import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
 
-from .._typing import FloatArray
+from .._typing import BoolArray, FloatArray
 from ..field.model import FieldModel
 from ..field.sources import FLUX, LOG_WIDTH, X, Y
 from ..fitting.smoothed import Box, smoothing_sigma
 from ..fitting.smoothed_background import UNRESOLVED
 
-_LEAST_SIGMAS = 2.5  # of a peak that is worth a closer look
+_PROMISE = 0.6  # of the log of the odds against chance that a peak needs
 
 
-def visible_peaks(model: FieldModel) -> FloatArray:
-    """Return x and y of the smoothed image's maxima that stand above the model, highest first."""
+def visible_peaks(model: FieldModel, false_alarm: float) -> FloatArray:
+    """Return x and y of the smoothed image's maxima that may be significant, highest first."""
     grid, sigma = model.grid, smoothing_sigma(model)
     excess = grid.counts - model.background
     image = _smooth(excess if grid.known is None else excess - grid.known, sigma)
     residual = _smooth(excess - model.light, sigma) if len(model.sources) else image
-    # The smoothed background stands in for the variance, which is never less.
-    variance = _smooth(model.background, sigma / np.sqrt(2)) / (4 * np.pi * sigma**2)
-    rows, columns = np.nonzero(
-        (image == ndimage.maximum_filter(image, 3, mode="nearest"))
-        & (residual > _LEAST_SIGMAS * np.sqrt(variance))
-    )
+    maxima = (image == ndimage.maximum_filter(image, 3, mode="nearest")) & (residual > 0)
+    rows, columns = np.nonzero(maxima)
+    # A quick screen, against the background alone, takes the smoothed counts for a Poisson number.
+    background = np.maximum(_smooth(model.background, sigma)[maxima], 1e-100)
+    ratio = 1 + residual[maxima] / background
+    exponent = 4 * np.pi * sigma**2 * background * (ratio * np.log(ratio) - ratio + 1)
+    trials = max(np.count_nonzero(grid.exposure) / model.psf.fwhm**2, 1.0)
+    promising = exponent > _PROMISE * np.log(trials / false_alarm)
+    rows, columns = rows[promising], columns[promising]
     order = np.argsort(-image[rows, columns], kind="stable")
     return np.column_stack([columns, rows]).astype(float)[order]
 
@@ -38,7 +41,7 @@ def highest_residual(model: FieldModel) -> FloatArray:
     return source_at(model, float(column), float(row))
 
 
-def highest_in(box: Box, window: np.ndarray) -> FloatArray:
+def highest_in(box: Box, window: BoolArray) -> FloatArray:
     """Return a point source at the highest smoothed residual in a `window` of a box's pixels."""
     residual = (box.counts - box.expected(box.sources)).reshape(box.shape)
     highest = np.where(window, _smooth(residual, smoothing_sigma(box.model)).ravel(), -np.inf)
