@@ -25,6 +25,7 @@ from .likelihood import (
 
 NARROWEST, WIDEST = 0.6, 12.0  # a fitted width, as a multiple of the PSF's
 _RIGID = 1e12  # the stiffness of a background that is exact
+_SKY_RADIUS = 2.5  # FWHM; takes in enough open sky to measure an uncertain background
 _MAX_STEPS = 60
 
 
@@ -58,6 +59,8 @@ class Patch:
         self.sources = model.sources[members]
         covered = self.sources if others is None else np.concatenate([self.sources, others])
         grid, psf = model.grid, model.psf
+        if model.background_error:
+            radius = max(radius, _SKY_RADIUS * psf.fwhm)
         self.pixels, self.index = _gather(
             grid.counts,
             grid.exposure,
@@ -119,8 +122,13 @@ class Patch:
 def neighbours(
     model: FieldModel, source: FloatArray, *, within: float = 1.6, most: int = 7
 ) -> BoolArray:
-    """Mark the model's nearest sources, up to `within` of the pair's mean FWHM from `source`."""
-    return _nearest(model.sources, source, within * model.psf.fwhm, most)
+    """Mark the model's nearest sources, up to `within` FWHM from `source`.
+
+    That is the reach between Gaussian points. Wings and fitted widths lengthen it.
+    """
+    return _nearest(
+        model.sources, source, model.psf.fwhm, within / 1.6 * model.psf.fit_radius, most
+    )
 
 
 def invert_information(information: FloatArray) -> FloatArray:
@@ -131,14 +139,17 @@ def invert_information(information: FloatArray) -> FloatArray:
 
 
 @njit(cache=True, nogil=True)
-def _nearest(sources: FloatArray, source: FloatArray, reach: float, most: int) -> BoolArray:
+def _nearest(
+    sources: FloatArray, source: FloatArray, fwhm: float, reach: float, most: int
+) -> BoolArray:
     marked = np.zeros(len(sources), np.bool_)
     gaps = np.empty(len(sources))
-    own, farthest = np.exp(source[LOG_WIDTH]), reach * 2 * WIDEST
+    own, farthest = np.exp(source[LOG_WIDTH]), reach + 2 * WIDEST * fwhm
     for k in range(len(sources)):
         dx, dy = sources[k, X] - source[X], sources[k, Y] - source[Y]
         if abs(dx) < farthest and abs(dy) < farthest:
-            gaps[k] = np.hypot(dx, dy) / (0.5 * reach * (own + np.exp(sources[k, LOG_WIDTH])))
+            wider = max(own + np.exp(sources[k, LOG_WIDTH]) - 2.0, 0.0)
+            gaps[k] = np.hypot(dx, dy) / (reach + 0.8 * fwhm * wider)
             marked[k] = gaps[k] < 1.0
     for _ in range(marked.sum() - most):
         worst = -1

@@ -15,6 +15,7 @@ from ..field.observation import Observation
 from ..field.sources import FLUX, POINT, SHAPE, X, Y
 from ..fitting.background import empty_model
 from ..fitting.blends import refit
+from ..fitting.patch import Patch, neighbours
 from ..fitting.psf_shape import Calibrators, ShapeFit
 from ..fitting.width_trend import fit_width_trend
 from ..psf.families import elongation, king_family, stretched_family
@@ -24,6 +25,7 @@ from .hybrid import HybridSearch
 from .judge import PSF_LIKE, signal_to_noise
 from .loop import search
 from .measure import POOR_FIT, Measurements, measure
+from .moves import ShapeHint
 from .standards import SPLIT_RADIUS, Standards
 
 _MOST_CALIBRATORS = 15
@@ -92,7 +94,7 @@ def adapt_psf(
     misfit = (model.sources[:, SHAPE] > POINT) | (measurements.ks_pvalue <= _HOPELESS_FIT)
     singles = _without_aligned_twins(model, chosen)
     had_twins = len(singles) < len(model.sources)
-    if not (had_twins or _mostly(misfit, model, chosen)):
+    if not (had_twins or _mostly(misfit, model, chosen) or _share_a_width(model, chosen)):
         return None
 
     model = model.with_sources(singles)
@@ -131,6 +133,21 @@ def _remaining_error(model: FieldModel) -> float:
     tests = measure(model, Standards(model, _FALSE_ALARM), 0, lambda: None).ks_pvalue
     failed = _mostly(tests < POOR_FIT, model, _calibrators(model))
     return _DOUBTFUL_ERROR if failed else _FITTED_ERROR
+
+
+def _share_a_width(model: FieldModel, chosen: IntArray) -> bool:
+    """Say whether sources too faint to tell alone are together wider or narrower than the PSF."""
+    if len(chosen) < 3:
+        return False
+    steps, weights = np.empty((2, len(chosen)))
+    for row, k in enumerate(chosen):
+        patch = Patch(model, neighbours(model, model.sources[k]))
+        hint = ShapeHint(patch, patch.fit(patch.sources), np.count_nonzero(patch.members[:k]))
+        steps[row] = hint.widening + np.log(model.widths(model.sources[k : k + 1])[0])
+        weights[row] = hint.width_weight
+    # The median, since an unresolved pair is wide through no fault of the PSF.
+    typical = np.median(steps)
+    return bool(abs(typical) > 0.05 and typical**2 * np.median(weights) * len(chosen) > 12)
 
 
 def _mostly(marked: BoolArray, model: FieldModel, chosen: IntArray) -> bool:

@@ -14,7 +14,7 @@ from ..fitting.patch import Fit, Patch, neighbours
 from .judge import Judge
 from .loop import search
 from .measure import POOR_FIT, Measurements, measure
-from .moves import rivals
+from .moves import additions, rivals
 from .peaks import find_broad_peaks, find_peaks, measure_peaks
 from .standards import Standards
 
@@ -112,17 +112,19 @@ class HybridSearch:
             judge = Judge(self._standards, patch, source, adding=proposal.is_new)
             before = best = patch.fit(patch.sources)
             if proposal.is_new:
-                fits: Iterator[Fit] = iter([patch.fit(np.vstack([before.sources, source]))])
+                fits = additions(patch, before, source)
             else:
                 k = int(np.abs(patch.sources - source).sum(axis=1).argmin())
                 fits = rivals(judge, before, k, thorough=proposal.thorough)
+            fit = best
             for fit in fits:
                 if judge.prefers(fit, best):
                     best = fit
-            if proposal.is_new or _size(best.sources) < _size(patch.sources, extra) + 0.2:
+            grown = fit.sources[-1:] if proposal.is_new else best.sources
+            if _size(grown) < _size(patch.sources, extra) + 0.2:
                 break
             # A source that grew past its patch is judged again on all the pixels that it covers.
-            extra = best.sources
+            extra = grown
         return Trial(proposal, patch, before, best)
 
     def test(self, trial: Trial) -> bool:

@@ -16,6 +16,16 @@ _MOST_PIECES = 8
 _MERGE_RADIUS = 1.2  # FWHM
 
 
+def additions(patch: Patch, fit: Fit, source: FloatArray) -> Iterator[Fit]:
+    """Yield fits with one more source, which goes last."""
+    sources = np.vstack([fit.sources, source])
+    # A neighbour may owe its fitted shape to the very light that the new source explains.
+    for k in np.flatnonzero(fit.sources[:, SHAPE]):
+        plainer = ROUND if sources[k, SHAPE] == ELLIPTICAL else POINT
+        yield patch.fit(_reshaped(patch.model, sources, k, plainer))
+    yield patch.fit(sources)
+
+
 def rivals(judge: Judge, fit: Fit, k: int, *, thorough: bool) -> Iterator[Fit]:
     """Yield fits that differ from `fit` in source `k`. Unless `thorough`, only promising ones."""
     patch, sources = judge.patch, fit.sources
@@ -58,6 +68,7 @@ class ShapeHint:
         precision = invert_information(covariance[shape, shape])
         pull, coupling = precision @ step, covariance[first, shape]
         self.shape_gain = float(step @ pull)
+        self.widening, self.width_weight = float(pull[0] / precision[0, 0]), float(precision[0, 0])
         self.width_gain = float(pull[0] ** 2 / precision[0, 0])
         variance = covariance[first, first] - coupling @ precision @ coupling
         self.flux_sigmas = float(sources[k, FLUX] / np.sqrt(max(variance, 1e-30)))

@@ -16,8 +16,8 @@ from .significance import ChancePeaks, chance_splits, split_threshold
 
 #: A source within this many FWHM of a brighter one counts as a split of it.
 SPLIT_RADIUS = 1.0
-_SURROUNDINGS = 4.0  # FWHM of the PSF, beyond one FWHM of the source itself
-_SPLITS, _NEARBY, _ANYWHERE = 0.3, 0.3, 0.4
+_SURROUNDINGS = 3.5  # FWHM of the PSF, beyond the source's own half maximum
+_SPLITS, _NEARBY, _ANYWHERE = 0.2, 0.35, 0.45
 
 
 class Standards:
@@ -72,7 +72,7 @@ class Standards:
         if not is_near:
             return _ANYWHERE
         model = self.model
-        radii = model.psf.fwhm * (_SURROUNDINGS + np.exp(model.sources[:, LOG_WIDTH]))
+        radii = model.psf.fwhm * (_SURROUNDINGS + np.exp(model.sources[:, LOG_WIDTH]) / 2)
         summed = np.pi * float(radii @ radii)
         if not 0.9 * self._surveyed < summed < 1.1 * self._surveyed:
             step = max(int(model.psf.fwhm), 1)
@@ -89,7 +89,7 @@ def _is_near_brighter(sources: FloatArray, source: FloatArray, fwhm: float) -> b
             # A refit of the source itself is not another source.
             if not (0.3 * fwhm) ** 2 < squared < (20 * fwhm) ** 2:
                 continue
-            if squared < (fwhm * (_SURROUNDINGS + np.exp(other[LOG_WIDTH]))) ** 2:
+            if squared < (fwhm * (_SURROUNDINGS + np.exp(other[LOG_WIDTH]) / 2)) ** 2:
                 return True
     return False
 
