@@ -95,8 +95,10 @@ class KS2DFitter(Fitter):
             if level.dtype.kind not in "iuf" or level.ndim not in (0, 2) or np.any(level < 0):
                 raise InputError("background must be a number or an image, and not negative.")
         as_generator(seed)
-        self.background, self.statistic = background, statistic
-        self.n_resamples, self.seed = n_resamples, seed
+        self.background: Any = background
+        self.statistic: str = statistic
+        self.n_resamples: int = int(n_resamples)
+        self.seed: int = seed
         self.fit_info: dict[str, Any] = {}
 
     def __call__(

@@ -264,7 +264,7 @@ def test_a_source_one_pixel_wide_gets_its_flux(statistic):
 def test_an_unfinished_fit_is_reported():
     fitter = KS2DFitter(statistic="cash")
     with pytest.warns(KS2DWarning, match="did not converge"):
-        fitter(star(1, 5, 4), X, Y, poisson(star()(X, Y) + 1), maxiter=1)
+        fitter(star(1, 7, 5), X, Y, poisson(star()(X, Y) + 1), maxiter=1)
     assert fitter.fit_info["status"] == 0
 
 

@@ -80,6 +80,8 @@ def _match_sky(
     sky: FloatArray, level: FloatArray | float
 ) -> tuple[FloatArray | float, FloatArray | float]:
     """Return the offset and the extra light, in data units, that bring the sky to `level`."""
+    trend: FloatArray | float
+    offset: FloatArray | float
     if np.ndim(level):
         # A trend in the noise becomes one in the background, where it costs no sensitivity.
         trend = np.maximum(_quadratic_fit(level), 0.7 * np.min(level))
@@ -87,7 +89,8 @@ def _match_sky(
         offset += max(np.max(0.5 * trend - sky - offset), 0.0)
     else:
         # Sources raise the estimate of the sky, so its lower values are the truer.
-        trend, offset = level, max(level - np.quantile(sky, 0.25), 0.9 * level - sky.min())
+        trend = float(level)
+        offset = max(trend - float(np.quantile(sky, 0.25)), 0.9 * trend - sky.min())
     if np.quantile((sky + offset) / trend, 0.75) > 1.6:
         # A steep sky would be taken for noisier than it is, so flatten it.
         offset = trend - sky
