@@ -101,7 +101,7 @@ def _account(scene: Scene, found: dict[str, FloatArray], seed: int) -> str:
 
 
 def _draw(scene: Scene, found: dict[str, FloatArray]) -> Figure:
-    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
     figure.suptitle(
         f"NGC 6397, simulated: {scene.counts.sum():.0f} photons, FWHM {scene.fwhm:g} pixels"
     )

@@ -91,6 +91,8 @@ class Options:
         if psf is not None:
             width = model_profile(psf).fwhm
         observation = read_observation(path, fwhm=width, **self._named(_READING))
+        if self.fwhm is not None:
+            observation.file_pixels(self.fwhm)  # refuses an angle without a WCS
         if from_data:
             psf = self._psf_for(observation)
         psf = self.psf if psf is None else psf

@@ -1,22 +1,25 @@
 """The overview figure of a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from astropy.table import QTable
-from astropy.wcs import WCS
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.lines import Line2D
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from scipy import ndimage
+from scipy.spatial import KDTree
 
-from ._typing import FloatArray
+from ._typing import BoolArray, FloatArray
 from .field.grid import rebin
+from .field.observation import Observation
 from .photometry import KS2DPhotometry
 
 __all__ = ["plot_overview"]
@@ -24,6 +27,7 @@ __all__ = ["plot_overview"]
 _CLEAN, _FLAGGED, _NO_DATA = "#0072E8", "#E8590C", "#DCE8D5"
 _SHOWN_PIXELS = 400  # along a panel, which is about what it has on a screen
 _MOST_LABELS = 20
+_LEAST_RADIUS = 1 / 90  # of a source's mark, in sides of the panel
 _RESIDUAL_SIGMAS = 5.0
 
 
@@ -32,13 +36,14 @@ def plot_overview(photometry: KS2DPhotometry, figure: Figure | None = None) -> F
 
     Data and model are smoothed alike and share a scale. The residual is smoothed with the PSF's
     width and given in standard deviations. The axes are on the sky if the data have a WCS.
+    Sources that crowd a small part of a wide field are enlarged in the first two panels.
 
     Parameters
     ----------
     photometry : `~ks2d_photutils.KS2DPhotometry`
         After it has been called on an image.
     figure : `~matplotlib.figure.Figure`, optional
-        An empty figure to draw on, such as ``matplotlib.pyplot.figure(figsize=(11, 9))``.
+        An empty figure to draw on, such as ``matplotlib.pyplot.figure(figsize=(12.5, 10))``.
 
     Returns
     -------
@@ -58,44 +63,75 @@ def plot_overview(photometry: KS2DPhotometry, figure: Figure | None = None) -> F
     assert sources is not None
     observation, equivalent = solution.observation, solution.counts
     height, width = observation.shape
-    if figure is None:
-        figure = Figure(figsize=(11, 2.2 + 7 * float(np.clip(height / width, 0.55, 1))))
-    figure.set_layout_engine("constrained")
+    tall = 2.2 + 8 * float(np.clip(height / width, 0.5, 1))
+    figure = Figure(figsize=(12.5, tall)) if figure is None else figure
+    # Fixed margins: matplotlib's layout engines misjudge sky axes, and draw everything twice.
+    margins = {"left": 0.085, "right": 0.915, "bottom": 0.65 / tall, "top": 1 - 0.45 / tall}
+    cells = figure.add_gridspec(2, 2, wspace=0.56, hspace=2.2 / (tall - 2.2), **margins)
 
-    mask = solution.model.grid.observation.mask
+    mask, fwhm = solution.model.grid.observation.mask, sources.meta["fwhm"]
     good = np.ones(model.shape, bool) if mask is None else ~mask
-    view = _View(good.astype(np.float64), sources.meta["fwhm"])
-    data_shown, model_shown = view.smoothed(observation.counts), view.smoothed(model)
-    residual = view.significance(equivalent.counts, (model + equivalent.offset) * equivalent.gain)
-    norm = _brightness_scale(data_shown, model_shown)
-    unit = f"{observation.unit or 'Counts'} per pixel"
+    whole = _View(good, fwhm, (slice(0, height), slice(0, width)))
+    part = _crowded_part(sources, height, width)
+    close = whole if part is None else _View(good, fwhm, part)
+    data_shown, model_shown = close.smoothed(observation.counts), close.smoothed(model)
+    residual = whole.significance(equivalent.counts, (model + equivalent.offset) * equivalent.gain)
+    norm, ticks = _brightness_scale(data_shown, model_shown)
+    brightness = "gray_r", norm, ticks, f"{observation.unit or 'Counts'} per pixel"
+    sigmas = "RdBu_r", Normalize(-_RESIDUAL_SIGMAS, _RESIDUAL_SIGMAS), None, "Sigmas"
+    title = f"Data: {len(sources)} source{'s' * (len(sources) != 1)}"
     panels = [
-        (f"Data: {len(sources)} source{'s' * (len(sources) != 1)}", data_shown, norm, unit),
-        ("Model", model_shown, norm, unit),
-        ("Residual", residual, Normalize(-_RESIDUAL_SIGMAS, _RESIDUAL_SIGMAS), "Sigmas"),
+        (title if part is None else f"{title} (box enlarged)", close, data_shown, brightness),
+        ("Model", close, model_shown, brightness),
+        ("Residual", whole, residual, sigmas),
     ]
-    for place, (title, image, scale, label) in enumerate(panels, start=1):
-        axes = _image_axes(figure, place, observation.wcs)
-        colours = "gray_r" if scale is norm else "RdBu_r"
+    for place, (title, view, image, (colours, scale, ticks, label)) in enumerate(panels):
+        axes = _image_axes(figure, cells[place], observation)
         shown = axes.imshow(image, origin="lower", extent=view.extent, cmap=colours, norm=scale)
-        axes.set(title=title, xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))
-        axes.set_facecolor(_NO_DATA)
-        bar = figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), format="%g")
+        axes.set(title=title, xlim=view.x_limits, ylim=view.y_limits, facecolor=_NO_DATA)
+        beside = axes.inset_axes((1.03, 0, 0.04, 1))
+        bar = figure.colorbar(shown, cax=beside, ticks=ticks, format="%g")
         bar.set_label(label, parse_math=False)
-        if place == 1:
-            _draw_sources(axes, sources, max(height, width))
-    _draw_steps(figure.add_subplot(2, 2, 4), photometry.steps, len(sources))
+        bar.minorticks_off()
+        if place == 0:
+            _draw_sources(axes, sources, max(view.good.shape))
+        elif view is not close:
+            (left, right), (bottom, top) = close.x_limits, close.y_limits
+            axes.add_artist(Rectangle((left, bottom), right - left, top - bottom, fill=False))
+    _draw_steps(figure.add_subplot(cells[3]), photometry.steps, len(sources))
     return figure
 
 
-class _View:
-    """Images reduced to the pixels that a panel can show, ignoring those without data."""
+def _crowded_part(sources: QTable, height: int, width: int) -> tuple[slice, slice] | None:
+    """Return a box around the sources, if it is small and their marks would overlap without it."""
+    if len(sources) < 2:
+        return None
+    places, side = (
+        np.column_stack([sources["y_centroid"], sources["x_centroid"]]),
+        max(height, width),
+    )
+    closest = KDTree(places).query(places, 2)[0][:, 1].min()
+    half = max(0.7 * np.ptp(places, axis=0).max(), 8 * sources.meta["fwhm"])
+    if closest > 2 * side * _LEAST_RADIUS or 4 * half > side:
+        return None
+    rows, columns = (
+        slice(max(int(middle - half), 0), min(int(middle + half) + 1, size))
+        for middle, size in zip((places.min(0) + places.max(0)) / 2, (height, width), strict=True)
+    )
+    return rows, columns
 
-    def __init__(self, good: FloatArray, fwhm: float) -> None:
-        self.good, self.block = good, -(-max(good.shape) // _SHOWN_PIXELS)
-        self.area = rebin(good, self.block)
+
+class _View:
+    """Part of an image, reduced to the pixels that a panel can show, less those without data."""
+
+    def __init__(self, good: BoolArray, fwhm: float, part: tuple[slice, slice]) -> None:
+        self.part, self.good = part, good[part].astype(np.float64)
+        self.block = -(-max(self.good.shape) // _SHOWN_PIXELS)
+        self.area = rebin(self.good, self.block)
+        self.y_limits, self.x_limits = ((each.start - 0.5, each.stop - 0.5) for each in part)
+        left, bottom = self.x_limits[0], self.y_limits[0]
         rows, columns = self.block * np.array(self.area.shape)
-        self.extent = (-0.5, columns - 0.5, -0.5, rows - 0.5)
+        self.extent = (left, left + columns, bottom, bottom + rows)
         self.sigma = fwhm * gaussian_fwhm_to_sigma / self.block
 
     def smoothed(self, image: FloatArray) -> np.ma.MaskedArray:
@@ -117,26 +153,36 @@ class _View:
         return np.ma.masked_array(seen - due, self.area == 0)
 
     def _summed(self, image: FloatArray, sigma: float) -> FloatArray:
-        return ndimage.gaussian_filter(rebin(image * self.good, self.block), sigma, mode="constant")
+        blocks = rebin(image[self.part] * self.good, self.block)
+        return ndimage.gaussian_filter(blocks, sigma, mode="constant")
 
 
-def _brightness_scale(data: np.ma.MaskedArray, model: np.ma.MaskedArray) -> Normalize:
-    """Return a scale that is linear over the noise and logarithmic over the bright sources."""
+def _brightness_scale(
+    data: np.ma.MaskedArray, model: np.ma.MaskedArray
+) -> tuple[Normalize, list[float] | None]:
+    """Return a scale, linear over the noise and logarithmic over bright sources, and its ticks."""
     low = min(float(np.percentile(data.compressed(), 0.5)), float(model.min()))
     high = max(float(data.max()), float(model.max()))
     if high - low < 1e-12 * abs(high) or not data.any():
-        return Normalize(low, low + max(abs(low), 1))
+        return Normalize(low, low + max(abs(low), 1)), None
     noise = float(np.percentile(np.abs(data - model).compressed(), 90))
     knee = max(3 * noise, 1e-3 * (high - low))
     if high - low < 10 * knee or abs(low) > 10 * knee:
-        return Normalize(low, high)
-    return AsinhNorm(knee, low, high)
+        return Normalize(low, high), None
+    ticks = [0, *LogLocator(subs=(1, 3)).tick_values(knee / 2, high)]
+    return AsinhNorm(knee, low, high), [
+        tick for tick in ticks if low <= tick <= high and not 0 < tick < knee / 2
+    ]
 
 
-def _image_axes(figure: Figure, place: int, wcs: WCS | None) -> Any:
-    axes: Any = figure.add_subplot(2, 2, place, projection=wcs)
+def _image_axes(figure: Figure, cell: SubplotSpec, observation: Observation) -> Any:
+    wcs = observation.wcs
+    axes: Any = figure.add_subplot(cell, projection=wcs)
     if wcs is None:
-        axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+        axes.set(xticks=[], yticks=[])
+        x, y = (_file_scale(start, observation.pixel_size) for start in observation.origin)
+        axes.secondary_xaxis("bottom", functions=x).set_xlabel("x (pixels of the file)")
+        axes.secondary_yaxis("left", functions=y).set_ylabel("y (pixels of the file)")
         return axes
     for coordinate, kind in zip(axes.coords, wcs.wcs.ctype, strict=True):
         name = kind[:4].strip("-")
@@ -147,15 +193,19 @@ def _image_axes(figure: Figure, place: int, wcs: WCS | None) -> Any:
     return axes
 
 
+def _file_scale(origin: float, size: float) -> tuple[Callable, Callable]:
+    return lambda bins: origin + size * bins, lambda pixels: (pixels - origin) / size
+
+
 def _draw_sources(axes: Axes, sources: QTable, side: int) -> None:
     outline = [withStroke(linewidth=2, foreground="white")]
     for row in sources:
         place, colour = (row["x_centroid"], row["y_centroid"]), _FLAGGED if row["flags"] else _CLEAN
-        radius = max(np.hypot(sources.meta["fwhm"], row["extent"]) / 2, side / 90)
-        axes.add_artist(Circle(place, radius, fill=False, color=colour, lw=1.1, in_layout=False))
+        radius = max(np.hypot(sources.meta["fwhm"], row["extent"]) / 2, side * _LEAST_RADIUS)
+        axes.add_artist(Circle(place, radius, fill=False, color=colour, lw=1.1))
         if row.index < _MOST_LABELS:
             x, y = np.add(place, 0.75 * radius)
-            style: dict[str, Any] = {"size": 8, "clip_on": True, "in_layout": False}
+            style: dict[str, Any] = {"size": 8, "clip_on": True}
             axes.text(x, y, str(row["id"]), color=colour, path_effects=outline, **style)
     if np.any(sources["flags"]):
         keys = [
@@ -173,7 +223,7 @@ def _draw_steps(axes: Axes, steps: QTable, n_found: int) -> None:
         axes.set(xticks=[], yticks=[])
         return
     n, z, marginal = (np.asarray(steps[name]) for name in ("n_sources", "z", "marginal"))
-    axes.axvline(n_found, color=_CLEAN, alpha=0.15, lw=14, label="adopted")
+    axes.axvspan(n_found - 0.15, n_found + 0.15, color=_CLEAN, alpha=0.15, lw=0, label="adopted")
     axes.errorbar(n, z, np.asarray(steps["z_err"]), color="0.3", lw=1)
     for rows, fill, label in ((~marginal, "0.2", "firm"), (marginal, "white", "marginal")):
         if rows.any():

@@ -1,4 +1,4 @@
-"""A catalogue in a few lines of plain words."""
+"""Results in a few lines of plain words."""
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -20,6 +20,11 @@ def summarize(table: QTable) -> str:
     if "boresight" in meta and len(table):
         lines.append(_boresight_line(meta))
     return "\n".join([*lines, _verdict(table)])
+
+
+def titled(table: Table) -> str:
+    """Return a whole table under its title."""
+    return "\n".join([table.meta["title"], *table.pformat(max_lines=-1, max_width=-1)])
 
 
 def _data_line(meta: dict) -> str:
@@ -103,5 +108,5 @@ def _verdict(table: QTable) -> str:
             "residual, look for a wrong PSF or\n  background, or for extended emission."
         )
     verdict = "doubtful" if test["pvalue"] < _DOUBTFUL else "acceptable"
-    local = f" The test fails around {poor} of the sources (poor_fit)." if poor else ""
+    local = f"\n  The test fails around {poor} of the sources (poor_fit)." if poor else ""
     return f"Fit: {verdict}{' overall' * bool(poor)} ({figures}).{local}"

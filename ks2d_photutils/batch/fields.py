@@ -2,20 +2,24 @@
 
 import hashlib
 import os
-import pickle
 import threading
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from astropy.table import QTable
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.modeling import Model
+from astropy.table import QTable, Table
 
 from .. import __version__
+from .._interrupts import is_interrupt
 from ..errors import InputError
 from ..io.fitsfile import FilePath, split_hdu
 from ..options import Options
 from ..pipeline import detect_file, file_stem
+from ..psf.profile import model_profile
 
 _FILE_OPTIONS = ("psf", "background", "exposure", "mask", "init", "counterparts")
 # Warnings are caught for a whole process, so two threads would mix up their fields'.
@@ -74,6 +78,8 @@ def fit_field(job: Job) -> QTable | str:
         except InputError as error:
             return str(error)
         except Exception as error:  # whatever one file does, the rest go on
+            if is_interrupt(error):
+                raise
             return f"{type(error).__name__}: {error}"
     table.meta["n_sources"] = len(table)  # shows a copy that was cut short
     table.meta["warnings"] = list(dict.fromkeys(str(each.message) for each in caught))
@@ -100,10 +106,16 @@ def _exact(value: Any) -> Any:
         return value
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    try:
-        return hashlib.sha256(pickle.dumps(value)).hexdigest()
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise InputError(
-            f"A {type(value).__name__} among the options cannot be sent to a worker ({error}). "
-            "Define it at the top level of a module, or give it as a file."
-        ) from None
+    if isinstance(value, SkyCoord):
+        return _exact([value.icrs.ra.deg, value.icrs.dec.deg])
+    if isinstance(value, Table):
+        return _exact([list(value.columns.items()), repr(value.meta)])
+    if isinstance(value, Model):
+        # Equal models pickle differently, so one is known by its numbers and by what it draws.
+        offsets = np.meshgrid(*2 * [np.sinh(np.linspace(-5, 5, 41))])
+        drawn = [model_profile(value).brightness(*offsets, at, at) for at in (0.0, 1000.0)]
+        return _exact([repr(type(value)), value.parameters, getattr(value, "data", None), drawn])
+    array = np.asarray(value)
+    content = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
+    digest = hashlib.sha256(content + np.asarray(getattr(value, "mask", False)).tobytes())
+    return [digest.hexdigest(), str(array.dtype), array.shape, str(getattr(value, "unit", ""))]

@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from .._interrupts import is_interrupt
 from .parser import parse
 
 __all__ = ["main"]
@@ -21,11 +22,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         status = run(arguments.pop("command"), arguments)
         sys.stdout.flush()
         return status
-    except KeyboardInterrupt:
-        print("\nks2d: interrupted", file=sys.stderr)
-        return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except BaseException as error:
+        if not is_interrupt(error):
+            raise
+        print("\nks2d: interrupted", file=sys.stderr)
+        return 130
     finally:
         signal.signal(signal.SIGTERM, previous)

@@ -15,7 +15,7 @@ from ..io.atomic import check_outputs
 from ..io.fitsfile import split_hdu
 from ..io.text import read_text
 from ..pipeline import OUTPUTS, detect_file, file_stem
-from ..summary import summarize
+from ..summary import summarize, titled
 
 
 def run(command: str, arguments: dict[str, Any]) -> int:
@@ -82,10 +82,11 @@ def _batch(
     return int(failed > 0)
 
 
-def _reproduce(output: str = "ks2d-reproduce", overwrite: bool = False, **options: Any) -> None:
-    from ..reproduce import reproduce
+def _reproduce(output: str = "ks2d-reproduce", **options: Any) -> None:
+    from ..reproduce import report
 
-    reproduce(output, **options)
+    print(*map(titled, report.reproduce(output, **options).values()), sep="\n\n")
+    _wrote(output, report.OUTPUTS)
 
 
 _COMMANDS: dict[str, Any] = {
