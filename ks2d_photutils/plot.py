@@ -136,7 +136,7 @@ class _View:
 
     def smoothed(self, image: FloatArray) -> np.ma.MaskedArray:
         # Photons alone show little; 0.4 of the PSF's width blurs a blend by only 8%.
-        sigma = max(0.4 * self.sigma, 0.7 * (self.block > 1))
+        sigma = max(0.4 * self.sigma, 0.8 * max(self.area.shape) / _SHOWN_PIXELS)
         weight = ndimage.gaussian_filter(self.area, sigma, mode="constant")
         mean = self._summed(image, sigma) / np.maximum(weight, 1e-12)
         return np.ma.masked_array(mean, self.area == 0)
@@ -199,12 +199,14 @@ def _file_scale(origin: float, size: float) -> tuple[Callable, Callable]:
 
 def _draw_sources(axes: Axes, sources: QTable, side: int) -> None:
     outline = [withStroke(linewidth=2, foreground="white")]
+    labelled: list[FloatArray] = []
     for row in sources:
         place, colour = (row["x_centroid"], row["y_centroid"]), _FLAGGED if row["flags"] else _CLEAN
         radius = max(np.hypot(sources.meta["fwhm"], row["extent"]) / 2, side * _LEAST_RADIUS)
         axes.add_artist(Circle(place, radius, fill=False, color=colour, lw=1.1))
-        if row.index < _MOST_LABELS:
-            x, y = np.add(place, 0.75 * radius)
+        x, y = corner = np.add(place, 0.75 * radius)
+        if row.index < _MOST_LABELS and all(np.hypot(*corner - at) > side / 25 for at in labelled):
+            labelled.append(corner)
             style: dict[str, Any] = {"size": 8, "clip_on": True}
             axes.text(x, y, str(row["id"]), color=colour, path_effects=outline, **style)
     if np.any(sources["flags"]):

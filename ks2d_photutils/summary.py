@@ -65,7 +65,8 @@ def _with_error(value: float, error: float) -> str:
 
 def _psf_lines(meta: dict) -> list[str]:
     fit, fwhm = meta.get("psf_fit"), meta["fwhm"] * meta["grid"]["pixel_size"]
-    lines = [f"PSF: {meta['psf']}"]
+    from_file = meta["psf"].endswith("ImagePSF()")
+    lines = [f"PSF: {meta['options']['psf'] if from_file else meta['psf']}"]
     if not fit:
         given = "psf" in meta["options"] or "fwhm" in meta["options"]
         return [*lines, f"  as given; FWHM {fwhm:.3g} pixels of the file."] if given else []
