@@ -161,7 +161,8 @@ class HybridSearch:
             peak = peaks[index : index + 1]
             place = (peak[0, X], peak[0, Y])
             gain = measure_peaks(model, peak)[0]  # the sources added since may explain it
-            if gain > max(needed[index], 1.2 * self._refused.get(place, 0.0)):
+            # A refusal stands until the peak has grown, unless it was a near miss.
+            if gain > max(needed[index], min(1.2 * self._refused.get(place, 0.0), 0.9 * sky)):
                 self._refused[place] = gain
                 yield Proposal(peak[0], is_new=True)
                 # At once, so that an extended source is widened before it is paved with points.

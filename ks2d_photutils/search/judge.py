@@ -36,8 +36,8 @@ class Judge:
         n_others = len(patch.model.sources) - 1 + adding
         self.sky = standards.sky_threshold(focus, self.background, n_others)
         self.split = standards.split_threshold(n_others)
-        confirmed = _psf_is_confirmed(patch.model, patch.members)
-        adjustment = _WIDTH_SURCHARGE if confirmed else -_WIDTH_DISCOUNT
+        self._psf_confirmed = _psf_is_confirmed(patch.model, patch.members)
+        adjustment = _WIDTH_SURCHARGE if self._psf_confirmed else -_WIDTH_DISCOUNT
         self.width = max(min(self.split, self.sky) + adjustment, _LEAST_WIDTH_PRICE)
 
     def shape_price(self, shapes: FloatArray) -> float:
@@ -96,11 +96,9 @@ class Judge:
         shapes_added = np.count_nonzero(more.sources[:, SHAPE]) - len(inside)
         if shapes_added < 0:
             # Points that replace a wide source are a rival account of it, not a patch on its
-            # misfit; unless it takes a tight ring of them to mimic it.
-            radius = SPLIT_RADIUS * model.psf.fwhm
-            apart = _count_unsplit(more.sources, radius) - _count_unsplit(fewer.sources, radius)
-            if len(more.sources) - len(fewer.sources) - apart < 2:
-                inside = inside[:0]
+            # misfit; unless it takes a ring of them to mimic a slightly different PSF.
+            ring = len(more.sources) - len(fewer.sources) >= 2 and not self._psf_confirmed
+            inside = inside[ring & (model.widths(inside) < _BARELY_EXTENDED)]
         shaped = np.concatenate([outside, inside])
         if len(shaped):
             error = np.full(len(shaped), SHAPE_ERROR)
