@@ -103,3 +103,11 @@ def test_refusals():
 def test_a_few_counterparts_among_many_sources_suffice():
     match = match_counterparts(*lists(np.random.default_rng(3), n=200, matched=10, unrelated=10))
     assert (abs(match.offset - OFFSET) < 3 * match.offset_err).all()
+
+
+def test_a_counterparts_own_error_lowers_its_weight():
+    sources, others = lists(np.random.default_rng(1), n=8, matched=8, unrelated=0)
+    exact, alike = (match_counterparts(sources, others, counterpart_error=e) for e in (0, 2))
+    others["pixel_error"] = 2.0
+    assert match_counterparts(sources, others).offset_err == pytest.approx(alike.offset_err)
+    assert (alike.offset_err > 3 * exact.offset_err).all()

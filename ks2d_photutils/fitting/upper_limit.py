@@ -4,18 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import Akima1DInterpolator
+from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from .._typing import FloatArray
 from ..field.model import FieldModel
-from ..field.sources import FLUX, HELD, SHAPE, X, Y
+from ..field.sources import FLUX, HELD, X, Y
 from .blends import BLEND_RADIUS
 from .likelihood import OTHER
 from .patch import Patch, neighbours
 
 _SAME_SOURCE = 13.8  # deviance that fixing a source at its true place costs once in 1000 times
-_NODES, _LEAST_NODES = 17, 10
+_WIDEST_POINT = 2.0  # times the PSF's width, which chance may give a faint point source
+_NODES, _LEAST_NODES = 25, 14
 
 
 def flux_limit(model: FieldModel, x: float, y: float, confidence: float) -> float:
@@ -29,19 +30,25 @@ def flux_limit(model: FieldModel, x: float, y: float, confidence: float) -> floa
     if not light.sum() > 1e-9:
         return np.inf
     limit = _limit(_profile(patch, light, patch.sources), 1 / light.sum(), confidence)
-    gaps = np.hypot(*(patch.sources[:, [X, Y]] - [x, y]).T)
-    if len(gaps) and gaps.min() < model.psf.fwhm:
-        nearest, pinned = gaps.argmin(), patch.sources.copy()
-        probe[0, [FLUX, HELD]] = pinned[nearest, FLUX], 1
-        is_point, pinned[nearest] = pinned[nearest, SHAPE] == 0, probe[0]
-        if (
-            is_point
-            and patch.fit(pinned).deviance < patch.fit(patch.sources).deviance + _SAME_SOURCE
-        ):
-            others = np.delete(patch.sources, nearest, axis=0)
-            scale = max(probe[0, FLUX], 1 / light.sum())
-            limit = max(limit, _limit(_profile(patch, light, others), scale, confidence))
-    return limit
+    same = _same_source(patch, probe[0])
+    if same is None:
+        return limit
+    others, scale = np.delete(patch.sources, same, axis=0), patch.sources[same, FLUX]
+    return max(limit, _limit(_profile(patch, light, others), scale + 1 / light.sum(), confidence))
+
+
+def _same_source(patch: Patch, probe: FloatArray) -> int | None:
+    """Return which of a patch's sources, if any, could be a point at the probe's place."""
+    model, sources = patch.model, patch.sources.copy()
+    gaps = np.hypot(*(sources[:, [X, Y]] - probe[[X, Y]]).T)
+    gaps[model.widths(sources) > _WIDEST_POINT] = np.inf
+    if gaps.min(initial=np.inf) > model.psf.fwhm:
+        return None
+    nearest = int(gaps.argmin())
+    sources[nearest] = model.points(*sources[nearest, [X, Y, FLUX], None])[0]
+    free = patch.fit(sources).deviance
+    sources[nearest, [X, Y, HELD]] = probe[X], probe[Y], 1
+    return nearest if patch.fit(sources).deviance < free + _SAME_SOURCE else None
 
 
 def _profile(patch: Patch, light: FloatArray, sources: FloatArray) -> Callable[[float], float]:
@@ -75,10 +82,10 @@ def _limit(deviance: Callable[[float], float], scale: float, confidence: float) 
         if zoom and matter[-1] - matter[0] >= _LEAST_NODES:
             break
         ends = np.clip([matter[0] - 1, matter[-1] + 1], 0, len(nodes) - 1)
-        nodes = np.linspace(*nodes[ends], _NODES)
+        nodes = np.linspace(*np.sqrt(nodes[ends]), _NODES) ** 2  # closer where the curve is steep
         heights = np.array([deviance(flux) for flux in nodes])
     fine = np.linspace(nodes[0], nodes[-1], 2000)
-    curve = Akima1DInterpolator(nodes, heights)(fine)
+    curve = PchipInterpolator(np.sqrt(nodes), heights)(np.sqrt(fine))
     curve -= curve.min()
     mass = cumulative_trapezoid(np.exp(-curve / 2), fine, initial=0)
     return float(max(np.interp(confidence * mass[-1], mass, fine), fine[curve <= rise].max()))
