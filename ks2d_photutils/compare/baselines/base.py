@@ -62,8 +62,9 @@ class CountsImage:
             self.background = self.good * self.gain * (observation.background + mapped.offset)
             self.background = self.background.clip(0)
         else:
-            known = self.good * (0.0 if mapped.subtracted is None else mapped.subtracted)
-            exposure = self.good * (1.0 if observation.exposure is None else observation.exposure)
+            usable = self.good.astype(np.float64)
+            known = usable * (0.0 if mapped.subtracted is None else mapped.subtracted)
+            exposure = usable * (1.0 if observation.exposure is None else observation.exposure)
             self.background = known + exposure * _background_rate(
                 self.counts, known, exposure, fwhm
             )
