@@ -33,7 +33,7 @@ class Judge:
     ) -> None:
         self.standards, self.patch = standards, patch
         self.background = _background_under(patch, focus)
-        n_others = len(patch.model.sources) - 1 + adding
+        self._n_others = n_others = len(patch.model.sources) - 1 + adding
         self.sky = standards.sky_threshold(focus, self.background, n_others)
         self.split = standards.split_threshold(n_others)
         self._psf_confirmed = _psf_is_confirmed(patch.model, patch.members)
@@ -54,7 +54,11 @@ class Judge:
         # Only added sources are priced: nudging one across the radius must not earn a refund.
         on_sky = min(max(_count_unsplit(new, radius) - _count_unsplit(old, radius), 0), added)
         shapes = self.shape_price(new[:, SHAPE]) - self.shape_price(old[:, SHAPE])
-        return on_sky * self.sky + (added - on_sky) * self.split + shapes
+        sky = self.sky
+        if on_sky and len(old):
+            gaps = np.hypot(new[:, None, X] - old[:, X], new[:, None, Y] - old[:, Y]).min(axis=1)
+            sky = self.standards.sky_threshold(new[gaps.argmax()], self.background, self._n_others)
+        return on_sky * sky + (added - on_sky) * self.split + shapes
 
     def prefers(self, challenger: Fit, holder: Fit) -> bool:
         """Say whether `challenger` is the better account of the patch."""
