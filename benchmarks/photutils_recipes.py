@@ -32,8 +32,9 @@ def fitter(trials: int = 300) -> None:
                 errors.append(np.sqrt(np.diag(method.fit_info["param_cov"])))
                 misses.append(np.abs(fit.parameters - truth.parameters)[:3])
                 pvalues.append(method.fit_info["pvalue"])
+            covered = np.less(misses, errors).mean(axis=0)
             print(
-                f"{name}, {statistic}: flux, x, y covered {np.less(misses, errors).mean(0).round(2)}"
+                f"{name}, {statistic}: flux, x, y covered {covered.round(2)}"
                 f", median errors {np.median(errors, 0).round(3)}"
                 f", p <= 0.05 in {np.mean(np.less_equal(pvalues, 0.05)):.3f}"
             )
