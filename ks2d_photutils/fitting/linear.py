@@ -41,7 +41,7 @@ class LinearRefit:
         part[pixels] = np.arange(len(pixels))
 
         def in_parts(image: FloatArray) -> FloatArray:
-            return np.bincount(part, image.ravel(), len(self._cell))
+            return np.asarray(np.bincount(part, image.ravel(), len(self._cell)), float)
 
         self.counts, self.expected = in_parts(model.grid.counts), in_parts(expected)
         slopes, weights = (
@@ -74,7 +74,7 @@ class LinearRefit:
 
     def in_cells(self, parts: FloatArray) -> FloatArray:
         """Sum the parts of each cell."""
-        return np.bincount(self._cell, parts).reshape(self.shape)
+        return np.asarray(np.bincount(self._cell, parts), float).reshape(self.shape)
 
     def refitted(self, counts: FloatArray) -> FloatArray:
         """Return the expected counts in each cell, after fitting to `counts` in each part."""

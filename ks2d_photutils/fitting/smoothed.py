@@ -140,7 +140,7 @@ class Box:
         tolerance, damping = _TOLERANCE * noise.max(), 1e-3
         for _ in range(_MAX_STEPS):
             values, slopes = sources[:, :3].ravel(), self.smooth(jacobian)
-            pull, cost = slopes @ residual, residual @ residual
+            pull, cost = slopes @ residual, float(residual @ residual)
             free = np.where(pull > 0, values < high, values > low)
             curvature = slopes[free] @ slopes[free].T
             scale, step = np.diag(curvature.diagonal() + 1e-30), np.zeros(len(values))
@@ -151,7 +151,8 @@ class Box:
             while True:
                 step[free] = np.linalg.solve(curvature + damping * scale, pull[free])
                 trial = sources.copy()
-                trial[:, :3].flat = np.clip(values + np.clip(step, -stride, stride), floor, high)
+                moved = np.clip(values + np.clip(step, -stride, stride), floor, high)
+                trial[:, :3] = moved.reshape(-1, 3)
                 residual, jacobian = self._residual(trial)
                 if residual @ residual <= cost:
                     break
@@ -160,8 +161,8 @@ class Box:
                     return SmoothedFit(sources, cost, True)
             sources, damping = trial, max(0.3 * damping, 1e-6)
             if cost - residual @ residual < 0.1 * tolerance:
-                return SmoothedFit(sources, residual @ residual, True)
-        return SmoothedFit(sources, residual @ residual, False)
+                return SmoothedFit(sources, float(residual @ residual), True)
+        return SmoothedFit(sources, float(residual @ residual), False)
 
     def adopt(self, fit: SmoothedFit) -> None:
         """Put a fit's sources in the model, in place of the members. This ends the box's use."""

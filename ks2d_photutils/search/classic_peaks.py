@@ -62,8 +62,8 @@ def chance_peaks(
 ) -> float:
     """Return how many peaks as high as the residual at `source` noise makes in `area` pixels.
 
-    This is the rate of Rabinowitz & Siegmund (1997) for a smoothed Poisson field, which holds down
-    to a few counts. The peak is first lowered for the errors of the PSF and of the background.
+    This is a smooth field's rate of peaks, with a saddlepoint tail for the Poisson sum that holds
+    down to a few counts. The peak is first lowered for errors of the PSF and the background.
     """
     model = box.model
     sigma = model.psf.fwhm * gaussian_fwhm_to_sigma * np.exp(source[LOG_WIDTH])

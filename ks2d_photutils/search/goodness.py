@@ -69,8 +69,10 @@ def model_test(model: FieldModel, seed: int, n_resamples: int, *, smoothed: bool
     if total <= 0:
         return FieldTest(np.nan, np.nan, np.nan, np.nan, np.nan)
     field, photons = FieldStatistic(model, seed, smoothed=smoothed), model.grid.photons()
-    listed = photons is not None and len(photons) > 1
-    cc = correlation_coefficient(photons) if listed else image_correlation(counts)
+    if photons is None or len(photons) < 2:
+        cc = image_correlation(counts)
+    else:
+        cc = correlation_coefficient(photons)
     return FieldTest(field.z / total**0.5, field.z, field.z_err, cc, field.pvalue(n_resamples))
 
 

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from astropy.table import QTable
 
-from .._typing import FloatArray
+from .._typing import BoolArray, FloatArray
 from ..errors import InputError
 from ..field.model import FieldModel
 from ..fitting.blends import BLEND_RADIUS, blocks, refit_block
@@ -41,7 +41,8 @@ def step_table(solution: Solution) -> QTable:
         test = model_test(model, settings.seed, n_resamples, smoothed=smoothed)
         return [len(model.sources), test.cc, test.z, test.z_err, test.pvalue]
 
-    rows, marginal = [row(solution.model, N_RESAMPLES)], []
+    rows = [row(solution.model, N_RESAMPLES)]
+    marginal: list[bool] = []
     doubtful = list(solution.measurements.p_false > _FIRM)
     for model, dropped in islice(_thinned(solution), n_fewer):
         rows.insert(0, row(model))
@@ -113,7 +114,7 @@ def _without(model: FieldModel, k: int, smoothed: bool) -> tuple[float, FloatArr
 
 
 def _local_fit(
-    model: FieldModel, members: np.ndarray, start: FloatArray, smoothed: bool
+    model: FieldModel, members: BoolArray, start: FloatArray, smoothed: bool
 ) -> tuple[float, FloatArray]:
     """Fit `start` in place of the members; return the change in the method's cost, and the fit."""
     if smoothed:

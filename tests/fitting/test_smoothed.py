@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from scipy import ndimage, optimize
+
+from ks2d_photutils.compare import simulate_scene
+from ks2d_photutils.field.grid import make_grid
+from ks2d_photutils.field.inputs import as_observation
+from ks2d_photutils.field.model import FieldModel, table_for
+from ks2d_photutils.field.sources import HELD, X, Y
+from ks2d_photutils.fitting.blends import refit
+from ks2d_photutils.fitting.linear import LinearRefit
+from ks2d_photutils.fitting.smoothed import Box, refit_smoothed, smoothing_sigma
+from ks2d_photutils.fitting.smoothed_background import fit_sky
+from ks2d_photutils.fitting.smoothed_errors import Response
+from ks2d_photutils.psf.profile import gaussian_profile
+
+TRUTH = np.array([[3000.0, 21.3, 23.6], [1500.0, 26.1, 25.2]])
+BOTH = np.ones(2, bool)
+
+
+def true_model(counts, truth=TRUTH, level=0.5, error=0.0):
+    grid = make_grid(as_observation(counts), 1.0)
+    psf = table_for(gaussian_profile(4.0), grid)
+    model = FieldModel(grid, psf, np.full(grid.shape, level), background_error=error)
+    return model.with_sources(model.points(truth[:, 1], truth[:, 2], truth[:, 0]))
+
+
+def pair(seed):
+    return simulate_scene(*TRUTH[:, [1, 2, 0]].T, 4.0, (48, 48), 0.5, seed)
+
+
+def test_fit_finds_the_least_smoothed_residual():
+    model = true_model(pair(0).counts)
+
+    def residual(values):
+        sources = model.sources.copy()
+        sources[:, :3] = values.reshape(2, 3)
+        image = model.grid.counts - model.background - model.render(sources)
+        return ndimage.gaussian_filter(image, smoothing_sigma(model), mode="constant").ravel()
+
+    reference = optimize.least_squares(residual, TRUTH.ravel(), x_scale="jac").x.reshape(2, 3)
+    start = model.sources.copy()
+    start[:, :3] = [[500, 20, 22], [500, 28, 27]]
+    fit = Box(model, BOTH).fit(start)
+    assert fit.converged
+    np.testing.assert_allclose(fit.sources[:, 0], reference[:, 0], atol=5)
+    np.testing.assert_allclose(fit.sources[:, [X, Y]], reference[:, 1:], atol=0.01)
+
+
+def test_errors_equal_the_scatter_of_fits():
+    offsets = []
+    for seed in range(250):
+        model = true_model(pair(seed).counts)
+        refit_smoothed(model)
+        offsets.append(model.sources[:, :3] - TRUTH)
+    covariances = Response(Box(model, BOTH), model.sources).covariances(held=False)
+    errors = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
+    np.testing.assert_allclose(np.sqrt(np.mean(np.square(offsets), axis=0)), errors, rtol=0.15)
+
+
+@pytest.mark.parametrize("held", [0, 1])
+@pytest.mark.parametrize("smoothed", [False, True])
+def test_one_linear_step_is_the_full_refit(smoothed, held):
+    model = true_model(pair(3).counts)
+    model.sources[:, HELD] = held
+    linear, before = LinearRefit(model, smoothed=smoothed), model.expected()
+    (refit_smoothed if smoothed else refit)(model, sweeps=4)
+    stepped = linear.refitted(linear.counts)
+    change = np.abs(model.expected() - before).sum()
+    assert np.abs(stepped - model.expected()).sum() < 0.1 * change
+
+
+@pytest.mark.parametrize("rise", [1, 10])
+def test_sky_has_structure_only_where_the_data_do(rise):
+    sky = np.tile(np.geomspace(0.2, 0.2 * rise, 96), (96, 1))
+    model = true_model(np.random.default_rng(1).poisson(sky), TRUTH[:0])
+    fit_sky(model)
+    assert (model.background_error > 0) == (rise > 1)
+    assert np.abs(model.background / sky - 1).mean() < 0.08
