@@ -151,7 +151,14 @@ def match_counterparts(
     summary = {"n_matched": len(chosen), "probability": probability, "scatter": shift.scatter}
     result.meta["boresight"] = record | summary
     return CounterpartMatch(
-        result, shift.value, offset_err, sky_offset, sky_offset_err, *summary.values()
+        result,
+        shift.value,
+        offset_err,
+        sky_offset,
+        sky_offset_err,
+        len(chosen),
+        probability,
+        shift.scatter,
     )
 
 

@@ -142,6 +142,7 @@ class KS2DPhotometry:
         observation = as_observation(
             data, mask=mask, background=self.background, exposure=self.exposure, error=error
         )
+        start: FloatArray | None
         if isinstance(init_params, str) and init_params == "lucy":
             start = lucy_positions(observation, settings)
         else:

@@ -1,5 +1,6 @@
 """Confidence limits, sensitivity and upper limits, in the units and pixels of the data."""
 
+import warnings
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -11,7 +12,7 @@ from tqdm.auto import tqdm
 
 from ._typing import FloatArray, IntArray
 from .catalogue import local_exposure
-from .errors import InputError
+from .errors import InputError, KS2DWarning
 from .field.grid import reference_exposure
 from .field.sources import FLUX, X, Y
 from .fitting.scans import confidence_steps, sensitivity_steps
@@ -43,6 +44,13 @@ def limits_table(
         "flux_low": flux * np.maximum(1 - fainter, 0),
         "flux_high": flux * (1 + brighter),
     }
+    if rejected := np.count_nonzero(np.isnan(columns["radius"] + fainter)):
+        warnings.warn(
+            f"The K-S test rejects the best fit around {rejected} of {len(rows)} sources, so their "
+            "limits are NaN. Check the PSF and the background, or use x_err, y_err and flux_err.",
+            KS2DWarning,
+            stacklevel=3,
+        )
     return _table(rows, columns, {"confidence": confidence, "calibrated": calibrated})
 
 
@@ -83,8 +91,8 @@ def upper_limits(solution: Solution, x: Any, y: Any, confidence: float) -> Any:
     widths = np.full(len(x), model.psf.fwhm * model.grid.factor)
     exposure = local_exposure(model.grid.observation, x, y, widths)[1]
     limits = limits * exposure / reference_exposure(observation) / solution.counts.gain
-    limits = limits.reshape(shape) if shape else float(limits[0])
-    return limits if observation.unit is None else u.Quantity(limits, observation.unit)
+    result = limits.reshape(shape) if shape else float(limits[0])
+    return result if observation.unit is None else u.Quantity(result, observation.unit)
 
 
 def _scanned(

@@ -4,7 +4,7 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 from scipy.stats import gamma
 
-from ks2d_photutils import KS2DPhotometry
+from ks2d_photutils import KS2DPhotometry, KS2DWarning
 from ks2d_photutils.compare import make_scene, simulate_scene
 from ks2d_photutils.stats import ks2d_image
 
@@ -21,6 +21,7 @@ def fitted(scene, start=None, **options):
     return phot
 
 
+@pytest.mark.filterwarnings("ignore:The K-S test rejects")
 def test_calibrated_limits_cover_as_stated_and_the_papers_cover_more():
     held = {True: [], False: []}
     for seed in range(50):
@@ -43,7 +44,9 @@ def test_nothing_bounds_the_position_of_a_faint_source():
 
 def test_a_rejected_fit_has_no_limits():
     scene = blend(0, x=(10, 22))
-    assert np.isnan(fitted(scene, scene.truth[:1], background=0.05).confidence_limits()["radius"])
+    with pytest.warns(KS2DWarning, match="rejects the best fit"):
+        limits = fitted(scene, scene.truth[:1], background=0.05).confidence_limits()
+    assert np.isnan(limits["radius"][0])
 
 
 def test_limits_follow_the_rows_whatever_their_order():

@@ -81,8 +81,8 @@ def _limit(deviance: Callable[[float], float], scale: float, confidence: float) 
         matter = np.flatnonzero(heights < heights.min() + negligible)
         if zoom and matter[-1] - matter[0] >= _LEAST_NODES:
             break
-        ends = np.clip([matter[0] - 1, matter[-1] + 1], 0, len(nodes) - 1)
-        nodes = np.linspace(*np.sqrt(nodes[ends]), _NODES) ** 2  # closer where the curve is steep
+        low, high = np.sqrt(nodes.take([matter[0] - 1, matter[-1] + 1], mode="clip"))
+        nodes = np.linspace(low, high, _NODES) ** 2  # closer where the curve is steep
         heights = np.array([deviance(flux) for flux in nodes])
     fine = np.linspace(nodes[0], nodes[-1], 2000)
     curve = PchipInterpolator(np.sqrt(nodes), heights)(np.sqrt(fine))

@@ -59,7 +59,7 @@ def table_5(effort: Effort) -> Result:
             shared = overlap_curves(model, against, 500, seed).probability if against else np.nan
             looked_up = published_pvalue(test.z, _OBSERVED_COUNTS, table=3, cc=_TABLE_5[n][0])
             cc = image_correlation(model.expected())
-            field.append([cc, test.z, test.z_err, looked_up, test.pvalue, shared])
+            field.append([cc, test.z, test.z_err, float(looked_up), test.pvalue, shared])
         results.append(field)
     rows = []
     for (n, paper), ours, spread in zip(
