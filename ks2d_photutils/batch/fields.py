@@ -112,8 +112,8 @@ def _exact(value: Any) -> Any:
         return _exact([list(value.columns.items()), repr(value.meta)])
     if isinstance(value, Model):
         # Equal models pickle differently, so one is known by its numbers and by what it draws.
-        offsets = np.meshgrid(*2 * [np.sinh(np.linspace(-5, 5, 41))])
-        drawn = [model_profile(value).brightness(*offsets, at, at) for at in (0.0, 1000.0)]
+        dx, dy = np.meshgrid(*2 * [np.sinh(np.linspace(-5, 5, 41))])
+        drawn = [model_profile(value).brightness(dx, dy, at, at) for at in (0.0, 1000.0)]
         return _exact([repr(type(value)), value.parameters, getattr(value, "data", None), drawn])
     array = np.asarray(value)
     content = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()

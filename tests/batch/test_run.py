@@ -63,6 +63,8 @@ def fitted(monkeypatch):
 def client(tmp_path_factory):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None}
+    # With no dashboard the scheduler still serves HTTP, by default on a fixed port.
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     local["local_directory"] = str(tmp_path_factory.mktemp("dask"))
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
