@@ -20,15 +20,18 @@ _HOMES = {
     "PSFMismatchWarning": "errors",
     "SourceFlag": "flags",
     "compare_finders": "compare",
+    "count_rates": "rates",
     "ks2d_1samp": "stats",
     "ks2d_2samp": "stats",
+    "luminosities": "rates",
+    "match_counterparts": "counterparts",
     "read_catalogue": "io",
     "read_observation": "io",
     "to_regions": "io",
     "write_catalogue": "io",
     "write_regions": "io",
 }
-_PUBLIC_MODULES = ("compare", "io", "plot", "psf", "stats")
+_PUBLIC_MODULES = ("compare", "io", "plot", "psf", "reproduce", "stats")
 
 __all__ = sorted(_HOMES)
 

@@ -15,6 +15,8 @@ from .peaks import find_peaks
 from .standards import Standards
 
 _PEAKS_PER_WIDTH = 20
+_MOST_PIXELS = 1024**2  # of the finer bins that an event list is tried on
+_FINEST = 0.1  # pixels of the file
 _FALSE_ALARM = 1e-4
 _HOT_PIXEL = 0.8  # pixels; a narrower peak is more likely a defect than a source
 
@@ -27,7 +29,8 @@ def first_shape(
     Blends and extended sources are only ever wider than the PSF, so the narrow ones show it best.
     One elongated peak may be a pair, so it takes several to set the shear.
     """
-    pixel = observation.pixel_size / finest_division(observation, 4)
+    affordable = int(np.clip(np.sqrt(_MOST_PIXELS / observation.counts.size), 1, 4))
+    pixel = max(observation.pixel_size / finest_division(observation, affordable), _FINEST)
     widest = max(min(observation.shape) * observation.pixel_size / 4, 2 * pixel)
     unconstrained = replace(observation, background=None)
     peaks: list[tuple[float, ...]] = []
@@ -38,8 +41,10 @@ def first_shape(
     if not peaks:
         return None
     widths, gains, *shears = np.array(peaks)[:, 2:].T
-    weights = np.sqrt(np.minimum(gains, 400.0)) * np.where(widths < _HOT_PIXEL * pixel, 1e-3, 1.0)
-    width = float(np.quantile(widths, 0.25, weights=weights, method="inverted_cdf"))
+    weights = (
+        np.minimum(gains, 400.0) / widths**2 * np.where(widths < _HOT_PIXEL * pixel, 1e-3, 1.0)
+    )
+    width = float(np.quantile(widths, 0.35, weights=weights, method="inverted_cdf"))
     compact = widths < 2 * width
     if np.count_nonzero(compact) < 3:
         return width, np.zeros(2)

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._typing import BoolArray, FloatArray
 from ..field.model import FieldModel, exchanged
-from ..field.sources import E1, E2, FLUX, HELD, LOG_WIDTH, SHAPE, X, Y, no_sources
+from ..field.sources import E1, E2, FLUX, HELD, LOG_WIDTH, POINT, SHAPE, X, Y, no_sources
 from ..fitting.background import UNKNOWN, fit_background
+from ..fitting.likelihood import EXPOSURE
 from ..fitting.patch import Fit, Patch, neighbours
 from .judge import Judge
 from .loop import search
@@ -19,6 +20,7 @@ from .peaks import find_broad_peaks, find_peaks, measure_peaks
 from .standards import Standards
 
 _MAX_ROUNDS = 12
+_DIFFUSE_WIDTH = 4.0  # times the PSF's: the finest structure that the background follows
 _REVIEWS_PER_SOURCE = 12  # in one round
 # Refitting raises a peak's gain: a little on open sky, a lot where a neighbour took its light.
 _SKY_PROMISE, _BLEND_PROMISE = 0.65, 0.25
@@ -120,6 +122,10 @@ class HybridSearch:
             for fit in fits:
                 if judge.prefers(fit, best):
                     best = fit
+            if (diffuse := _is_diffuse(patch, best)).any():
+                rest = best.sources[~diffuse]
+                best = before if len(rest) == len(before.sources) else patch.fit(rest)
+                break
             grown = fit.sources[-1:] if proposal.is_new else best.sources
             if _size(grown) < _size(patch.sources, extra) + 0.2:
                 break
@@ -195,6 +201,25 @@ class HybridSearch:
         shift = model.background_within(model.sources) - old
         variance = old + model.sources[:, FLUX]
         self._pending |= shift**2 > _NOTICEABLE_SIGMAS**2 * variance
+
+
+def _is_diffuse(patch: Patch, fit: Fit) -> BoolArray:
+    """Mark the sources that a fitted background can follow, and that do not outshine it.
+
+    Left in, they would stand in for the background and hide its structure from it.
+    """
+    model = patch.model
+    diffuse = fit.sources[:, SHAPE] > POINT
+    if not diffuse.any() or model.grid.observation.background is not None:
+        return np.zeros(len(diffuse), bool)
+    diffuse &= model.widths(fit.sources) > _DIFFUSE_WIDTH
+    for k in np.flatnonzero(diffuse):
+        exposure = patch.pixels[EXPOSURE]
+        light = patch.light_of(fit.sources[k : k + 1]) / exposure
+        outskirts = light <= np.quantile(light, 0.3)
+        around = patch.counts[outskirts].sum() / exposure[outskirts].sum()
+        diffuse[k] = np.ptp(light) < around
+    return diffuse
 
 
 def _complexity(sources: FloatArray) -> int:

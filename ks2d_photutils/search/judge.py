@@ -16,9 +16,10 @@ PSF_LIKE = 1.5
 LEAST_CONTRAST = 0.1
 #: The share of its own light by which a fitted shape, or light subtracted earlier, may be wrong.
 SHAPE_ERROR = 0.3
-_WIDTH_DISCOUNT = 4.0  # by which a pair must beat one wider source, if nothing vouches for the PSF
+_WIDTH_DISCOUNT = 3.0  # by which a pair must beat one wider source, if nothing vouches for the PSF
 _WIDTH_SURCHARGE = 4.0  # by which a wider source must beat a pair, if other sources do
-_LEAST_WIDTH_PRICE = 5.0
+_DOUBT_RATE, _MOST_DOUBT = 0.15, 4.0  # more of that discount, for the deviance a width gains
+_LEAST_WIDTH_PRICE = 6.0
 _ELLIPSE_PRICE = 12.0
 _BARELY_EXTENDED = 1.2
 _WITNESS_SIGMAS = 7.0
@@ -37,13 +38,25 @@ class Judge:
         self.sky = standards.sky_threshold(focus, self.background, n_others)
         self.split = standards.split_threshold(n_others)
         self._psf_confirmed = _psf_is_confirmed(patch.model, patch.members)
-        adjustment = _WIDTH_SURCHARGE if self._psf_confirmed else -_WIDTH_DISCOUNT
-        self.width = max(min(self.split, self.sky) + adjustment, _LEAST_WIDTH_PRICE)
+        rival = min(self.split, self.sky)
+        self._full_width_price = rival + _WIDTH_SURCHARGE
+        discounted = max(rival - _WIDTH_DISCOUNT, _LEAST_WIDTH_PRICE)
+        self.width = self._full_width_price if self._psf_confirmed else discounted
 
-    def shape_price(self, shapes: FloatArray) -> float:
-        """Return the price of some sources' fitted shapes, given their `SHAPE` column."""
-        widths, ellipses = np.count_nonzero(shapes), np.count_nonzero(shapes == ELLIPTICAL)
-        return float(self.width * widths + _ELLIPSE_PRICE * ellipses)
+    def shape_price(self, sources: FloatArray) -> float:
+        """Return the deviance that some sources' fitted shapes must gain."""
+        shaped = sources[sources[:, SHAPE] > POINT]
+        if not len(shaped):
+            return 0.0
+        log_widths = np.log(self.patch.model.widths(shaped))
+        prices = np.full(len(shaped), self._full_width_price)
+        if not self._psf_confirmed:
+            # The more plainly a source is wider than the PSF, the more the PSF is in doubt.
+            doubt = np.minimum(_DOUBT_RATE * 4 * shaped[:, FLUX] * log_widths**2, _MOST_DOUBT)
+            # No pair mimics a narrow source, and a faint one says nothing about the PSF.
+            rivals_a_pair = (log_widths > 0) & (shaped[:, FLUX] > _WITNESS_SIGMAS**2)
+            prices[rivals_a_pair] = self.width - doubt[rivals_a_pair]
+        return float(prices.sum() + _ELLIPSE_PRICE * np.sum(shaped[:, SHAPE] == ELLIPTICAL))
 
     def extra_price(self, new: FloatArray, old: FloatArray) -> float:
         """Return the deviance that `new` sources must gain over `old` ones."""
@@ -53,7 +66,7 @@ class Judge:
         added = len(new) - len(old)
         # Only added sources are priced: nudging one across the radius must not earn a refund.
         on_sky = min(max(_count_unsplit(new, radius) - _count_unsplit(old, radius), 0), added)
-        shapes = self.shape_price(new[:, SHAPE]) - self.shape_price(old[:, SHAPE])
+        shapes = self.shape_price(new) - self.shape_price(old)
         sky = self.sky
         if on_sky and len(old):
             gaps = np.hypot(new[:, None, X] - old[:, X], new[:, None, Y] - old[:, Y]).min(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import BoolArray, FloatArray, IntArray
 from ..field.model import FieldModel
-from ..field.sources import FLUX, HELD, LOG_WIDTH, SHAPE, X, Y
+from ..field.sources import FLUX, HELD, LOG_WIDTH, X, Y
 from ..fitting.blends import blocks, fitted_parameters, refit_block
 from ..fitting.likelihood import PIXEL_X, PIXEL_Y, first_parameters
 from ..fitting.patch import Fit, Patch, invert_information
@@ -97,5 +97,5 @@ def _p_false(judge: Judge, fit: Fit, k: int) -> float:
         fewer = patch.fit(rest)
     gain = judge.sure_gain(fewer, fit)
     split = is_split(fit.sources, k, SPLIT_RADIUS * patch.model.psf.fwhm)
-    gain -= judge.shape_price(fit.sources[k : k + 1, SHAPE])
+    gain -= judge.shape_price(fit.sources[k : k + 1])
     return judge.standards.p_false(source, gain, judge.background, split=split)

@@ -36,7 +36,7 @@ def rivals(judge: Judge, fit: Fit, k: int, *, thorough: bool) -> Iterator[Fit]:
     yield from _mergers(patch, sources, k)
 
     if source[SHAPE] == POINT:
-        if thorough or hint.width_gain > 0.4 * judge.width:
+        if thorough or hint.width_gain > 0.3 * judge.width:
             yield patch.fit(_reshaped(model, sources, k, ROUND))
         if thorough or hint.shape_gain > 0.3 * judge.split:
             turns = (0.0, np.pi / 3, -np.pi / 3) if thorough else (0.0,)

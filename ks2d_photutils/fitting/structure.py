@@ -1,0 +1,160 @@
+"""Smooth structure in a background: a polynomial trend, and local corrections at every scale.
+
+Both are taken only where significant, so a flat background stays flat.
+"""
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import ndimage, sparse
+
+from .._typing import FloatArray
+from ..field.grid import rebin
+
+SMOOTHING = 2.0  # cells; the finest cells are one FWHM wide
+_FALSE_STRUCTURE = 0.002  # chance that a flat background shows structure at any one scale
+_FOLLOW_UP_DISCOUNT = 7.0  # deviance, at the scales already known to hold structure
+_MAX_DEGREE = 7
+_TREND_BLOCKS = 40  # a side
+_TREND_PRICE, _TERM_PRICE = 9.0, 3.0  # deviance that a polynomial, and each term of it, must gain
+
+
+def with_structure(
+    counts: FloatArray, light: FloatArray, flat: FloatArray, fwhm: float
+) -> FloatArray | None:
+    """Return the background under `light` if it departs from `flat`, or else None."""
+    cell = max(round(fwhm), 1)
+    counted, lit = rebin(counts, cell), np.maximum(rebin(light, cell), 0.0)
+    base = rebin(flat, cell)
+    # A large image's trend is summed from the cells, which spares a pass over its pixels.
+    block = max(max(flat.shape) // _TREND_BLOCKS, 1)
+    step = cell if block >= cell else 1
+    images = (counted, lit, base) if step > 1 else (counts, np.maximum(light, 0.0), flat)
+    blocks = [rebin(image, block // step) for image in images]
+    trend = _fit_trend(*blocks, size=block // step * step, shape=flat.shape)
+    if trend is not None:
+        flat = flat * np.exp(trend)
+        base = rebin(flat, cell)
+
+    pattern = np.zeros(base.shape)
+    sizes = [2**level for level in range(16) if max(base.shape) / 2**level >= 3 * SMOOTHING][::-1]
+    elements = np.count_nonzero(base) / (2 * SMOOTHING**2)
+    needed = {size: 2 * np.log(max(elements / size**2, 1) / _FALSE_STRUCTURE) for size in sizes}
+    found = [size for size in sizes if _follow(counted, lit, base, pattern, size, needed[size])]
+    if not found:
+        return None if trend is None else flat
+    for size in sizes:
+        if size >= min(found):
+            _follow(counted, lit, base, pattern, size, needed[size] - _FOLLOW_UP_DISCOUNT)
+    return flat * np.exp(enlarge(pattern, cell, flat.shape))
+
+
+def _follow(
+    counts: FloatArray,
+    light: FloatArray,
+    flat: FloatArray,
+    pattern: FloatArray,
+    size: int,
+    needed: float,
+) -> bool:
+    """Correct `pattern` where the residual, smoothed on blocks of `size` cells, is significant."""
+    for attempt in range(6):
+        background = flat * np.exp(pattern)
+        # Squared, so that an error in a source's own light cannot pass for background.
+        weight = (background / np.maximum(background + light, 1e-300)) ** 2
+        seen = smooth(rebin(weight * (counts - light), size))
+        expected = np.maximum(smooth(rebin(weight * background, size)), 1e-100)
+        variance = smooth(rebin(weight**2 * (background + light), size), SMOOTHING / np.sqrt(2))
+        in_counts = expected**2 * 4 * np.pi * SMOOTHING**2 / np.maximum(variance, 1e-100)
+        ratio = np.clip(seen / expected, 1e-3, 1e6)
+        evidence = 2 * in_counts * (ratio * np.log(ratio) - ratio + 1)
+        if evidence.max() < needed:
+            return attempt > 0
+        gate = np.zeros(ratio.shape)
+        for side in (ratio > 1, ratio < 1):
+            gate += ndimage.binary_propagation(
+                side & (evidence > needed), mask=side & (evidence > 1)
+            )
+        shrunk = (ratio * in_counts + 1) / (in_counts + 1)
+        pattern += enlarge(smooth(gate * np.log(shrunk), 0.7, "nearest"), size, pattern.shape)
+    return True
+
+
+def _fit_trend(
+    n: FloatArray, known: FloatArray, base: FloatArray, *, size: int, shape: tuple[int, ...]
+) -> FloatArray | None:
+    """Fit blocks of `size` with a log polynomial of the degree that is worth its terms, if any."""
+    used = base > 0
+    # Each pixel's Legendre polynomials along y and along x, and their means over each block.
+    along = [legvander(np.linspace(-1, 1, side), _MAX_DEGREE) for side in shape]
+    means = []
+    for terms in along:
+        starts = np.arange(0, len(terms), size)
+        means.append(np.add.reduceat(terms, starts) / np.diff([*starts, len(terms)])[:, None])
+    by_y, by_x = np.array([(j, d - j) for d in range(_MAX_DEGREE + 1) for j in range(d + 1)]).T
+    design = (means[0][:, None, by_y] * means[1][None, :, by_x])[used]
+    n, known, base = n[used], known[used], base[used]
+    # As in `_follow`, cells count for less where sources outshine the background.
+    weight = base / (base + known)
+    coefficients, best, least_cost, best_degree = np.zeros(0), np.zeros(0), np.inf, 0
+    for degree in range(_MAX_DEGREE + 1):
+        if degree > best_degree + 2:
+            break
+        start = np.concatenate([coefficients, np.zeros(degree + 1)])
+        coefficients, cost = _fit_log_linear(design[:, : len(start)], start, n, known, base, weight)
+        cost += _TERM_PRICE * len(start) + _TREND_PRICE * (degree > 0)
+        if cost < least_cost:
+            best, least_cost, best_degree = coefficients, cost, degree
+    if best_degree == 0:
+        return None
+    terms = slice(len(best))
+    pattern = (along[0][:, by_y[terms]] * best) @ along[1][:, by_x[terms]].T
+    fitted = design[:, terms] @ best
+    return np.clip(pattern, fitted.min() - 0.5, fitted.max() + 0.5)
+
+
+def _fit_log_linear(
+    design: FloatArray,
+    start: FloatArray,
+    counts: FloatArray,
+    known: FloatArray,
+    base: FloatArray,
+    weight: FloatArray,
+) -> tuple[FloatArray, float]:
+    """Fit ``known + base * exp(design @ coefficients)``; return them and -2 ln L."""
+    coefficients = start.copy()
+    for _ in range(20):
+        background = base * np.exp(design @ coefficients)
+        share = weight * background / (background + known)
+        # A unit prior holds the terms that the data leave free.
+        information = (design.T * share * background) @ design + np.eye(len(start))
+        score = design.T @ (share * (counts - background - known)) - coefficients
+        step = np.linalg.solve(information, score)
+        coefficients += step / max(np.abs(design @ step).max(), 1.0)
+        if step @ score < 0.01:
+            break
+    expected = base * np.exp(design @ coefficients) + known
+    return coefficients, float(2 * weight @ (expected - counts * np.log(expected)))
+
+
+def smooth(image: FloatArray, sigma: float = SMOOTHING, mode: str = "constant") -> FloatArray:
+    """Convolve with a Gaussian."""
+    return ndimage.gaussian_filter(image, sigma, mode=mode)
+
+
+def enlarge(cells: FloatArray, size: int, shape: tuple[int, ...]) -> FloatArray:
+    """Interpolate linearly from blocks of `size` to `shape`, and on to its edges."""
+    if size == 1:
+        return cells.copy()
+    rows, columns = (
+        _interpolator(few, many, size) for few, many in zip(cells.shape, shape, strict=True)
+    )
+    return rows @ np.ascontiguousarray((columns @ cells.T).T)
+
+
+def _interpolator(few: int, many: int, size: int) -> sparse.csr_array:
+    position = (np.arange(many) + 0.5) / size - 0.5
+    below = np.clip(position.astype(int), 0, max(few - 2, 0))
+    neighbours = np.column_stack([below, np.minimum(below + 1, few - 1)])
+    weights = np.column_stack([1 - (position - below), position - below])
+    starts = np.arange(0, 2 * many + 1, 2)
+    return sparse.csr_array((weights.ravel(), neighbours.ravel(), starts), shape=(many, few))
