@@ -6,6 +6,7 @@ killing its worker.
 
 import multiprocessing
 import os
+import signal
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
@@ -46,6 +47,8 @@ def run_on_processes(
             if getattr(own, "pool", None) is None:
                 own.pool = ProcessPoolExecutor(1, context, _worker.start, (lifeline,))
                 pools.append(own.pool)
+            if hasattr(signal, "pthread_sigmask"):  # inherited, so it shields a worker from birth
+                signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             try:
                 return own.pool.submit(function, job).result()
             except BrokenProcessPool:
