@@ -146,7 +146,10 @@ def test_results_are_replaced_only_on_request(capsys):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interruption_during_the_last_output_leaves_nothing(number, monkeypatch):
+def test_an_interruption_during_the_last_output_leaves_nothing(number, monkeypatch, request):
+    # A shell starts background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     monkeypatch.setattr(Figure, "savefig", lambda *_, **__: signal.raise_signal(number))
     assert ks2d("detect bare.fits --fwhm 4 -o new/out") == 130
     assert not Path("new").exists()
