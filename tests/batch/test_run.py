@@ -71,6 +71,7 @@ def client(tmp_path_factory):
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+        client.wait_for_workers(2, timeout=120)  # closing one that is restarting can time out
 
 
 def test_each_row_names_its_file(files, serial):
