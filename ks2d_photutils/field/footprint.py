@@ -9,10 +9,13 @@ from .grid import rebin
 _LEAST_PHOTONS = 100
 _COUNTS_PER_CELL = 4.0
 _LEAST_RIM_CELLS = 24
+_LEAST_AREA = 50.0  # square FWHM; a smaller hull may be one blend on no background
 _PIXEL_CORNERS = np.array([[-0.5, -0.5], [-0.5, 0.5], [0.5, -0.5], [0.5, 0.5]])
 
 
-def unexposed_pixels(counts: FloatArray, mask: BoolArray | None) -> BoolArray | None:
+def unexposed_pixels(
+    counts: FloatArray, mask: BoolArray | None, fwhm: float | None = None
+) -> BoolArray | None:
     """Mark what lies outside the photons' convex hull, if it is too empty to have been exposed."""
     occupied = counts > 0
     n_occupied = np.count_nonzero(occupied)
@@ -23,6 +26,8 @@ def unexposed_pixels(counts: FloatArray, mask: BoolArray | None) -> BoolArray | 
     last = counts.shape[1] - 1 - occupied[rows, ::-1].argmax(axis=1)
     ends = np.column_stack([np.concatenate([first, last]), np.tile(rows, 2)])
     hull = spatial.ConvexHull((ends[:, None] + _PIXEL_CORNERS).reshape(-1, 2))
+    if fwhm is not None and hull.volume < _LEAST_AREA * fwhm**2:
+        return None
     # Even a fully exposed field leaves about 3 ln n photons' worth of area outside their hull.
     by_chance = 30 + 10 * np.log(n_occupied)
     if n_occupied * (counts.size / hull.volume - 1) < by_chance:

@@ -14,6 +14,7 @@ SMOOTHING = 2.0  # cells; the finest cells are one FWHM wide
 _FALSE_STRUCTURE = 0.002  # chance that a flat background shows structure at any one scale
 _FOLLOW_UP_DISCOUNT = 7.0  # deviance, at the scales already known to hold structure
 _MAX_DEGREE = 7
+_MOST_TREND_ERROR = 0.1  # high degrees swing wildly in corners that hold few counts
 _TREND_BLOCKS = 40  # a side
 _TREND_PRICE, _TERM_PRICE = 9.0, 3.0  # deviance that a polynomial, and each term of it, must gain
 
@@ -100,7 +101,11 @@ def _fit_trend(
         if degree > best_degree + 2:
             break
         start = np.concatenate([coefficients, np.zeros(degree + 1)])
-        coefficients, cost = _fit_log_linear(design[:, : len(start)], start, n, known, base, weight)
+        coefficients, cost, worst_error = _fit_log_linear(
+            design[:, : len(start)], start, n, known, base, weight
+        )
+        if degree > 2 and worst_error > _MOST_TREND_ERROR:
+            break
         cost += _TERM_PRICE * len(start) + _TREND_PRICE * (degree > 0)
         if cost < least_cost:
             best, least_cost, best_degree = coefficients, cost, degree
@@ -119,8 +124,8 @@ def _fit_log_linear(
     known: FloatArray,
     base: FloatArray,
     weight: FloatArray,
-) -> tuple[FloatArray, float]:
-    """Fit ``known + base * exp(design @ coefficients)``; return them and -2 ln L."""
+) -> tuple[FloatArray, float, float]:
+    """Fit ``known + base * exp(design @ c)``; return c, -2 ln L and the largest relative error."""
     coefficients = start.copy()
     for _ in range(20):
         background = base * np.exp(design @ coefficients)
@@ -133,7 +138,9 @@ def _fit_log_linear(
         if step @ score < 0.01:
             break
     expected = base * np.exp(design @ coefficients) + known
-    return coefficients, float(2 * weight @ (expected - counts * np.log(expected)))
+    variances = (design @ np.linalg.inv(information) * design).sum(axis=1)
+    cost = 2 * weight @ (expected - counts * np.log(expected))
+    return coefficients, float(cost), float(np.sqrt(variances.max()))
 
 
 def smooth(image: FloatArray, sigma: float = SMOOTHING, mode: str = "constant") -> FloatArray:

@@ -46,7 +46,7 @@ def king_family(fwhm: float, max_shear: float, shear: ArrayLike = (0.0, 0.0)) ->
     )
 
 
-def stretched_family(given: Profile, max_shear: float) -> Family:
+def stretched_family(given: Profile, max_shear: float, stretch: float = 1.0) -> Family:
     """Return the given profile, made wider or narrower by a log factor and elongated."""
 
     def profile(parameters: FloatArray) -> Profile:
@@ -66,10 +66,9 @@ def stretched_family(given: Profile, max_shear: float) -> Family:
             brightness, description, integrated=given.integrated, varies=given.varies
         )
 
-    limits = np.array([0.6, max_shear, max_shear])
-    return Family(
-        profile, np.zeros(3), np.array([1.0, max_shear / 4, max_shear / 4]), -limits, limits
-    )
+    start, limits = np.array([np.log(stretch), 0.0, 0.0]), np.array([0.6, max_shear, max_shear])
+    spread = np.array([1.0, max_shear / 4, max_shear / 4])
+    return Family(profile, start, spread, start - limits, start + limits)
 
 
 def elongation(parameters: FloatArray) -> tuple[float, float]:

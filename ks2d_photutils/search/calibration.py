@@ -12,7 +12,7 @@ from ..errors import InputError, PSFMismatchWarning
 from ..field.grid import working_factor
 from ..field.model import FieldModel
 from ..field.observation import Observation
-from ..field.sources import FLUX, POINT, SHAPE, X, Y
+from ..field.sources import FLUX, LOG_WIDTH, POINT, SHAPE, X, Y
 from ..fitting.background import empty_model
 from ..fitting.blends import refit
 from ..fitting.patch import Patch, neighbours
@@ -94,16 +94,23 @@ def adapt_psf(
     misfit = (model.sources[:, SHAPE] > POINT) | (measurements.ks_pvalue <= _HOPELESS_FIT)
     singles = _without_aligned_twins(model, chosen)
     had_twins = len(singles) < len(model.sources)
-    if not (had_twins or _mostly(misfit, model, chosen) or _share_a_width(model, chosen)):
+    stretch = _common_stretch(model)
+    if not (
+        had_twins or stretch > 1 or _mostly(misfit, model, chosen) or _share_a_width(model, chosen)
+    ):
         return None
 
     model = model.with_sources(singles)
-    stretched = stretched_family(given, _MAX_SHEAR_CORRECTED)
-    king = king_family(given.fwhm, _MAX_SHEAR_CORRECTED)
+    stretched = stretched_family(given, _MAX_SHEAR_CORRECTED, stretch)
+    king = king_family(given.fwhm * stretch, _MAX_SHEAR_CORRECTED)
+    if stretch > 1:
+        model = _with_psf(model, stretched.profile(stretched.start), stretch)
     for attempt in range(2):
         if attempt or not had_twins:
             _cautious_search(model, progress)
         chosen = _calibrators(model)
+        if not len(chosen):
+            return None
         calibrators = Calibrators(model, chosen)
         shape = calibrators.fit(stretched)
         if not given.varies:
@@ -133,6 +140,19 @@ def _remaining_error(model: FieldModel) -> float:
     tests = measure(model, Standards(model, _FALSE_ALARM), 0, lambda: None).ks_pvalue
     failed = _mostly(tests < POOR_FIT, model, _calibrators(model))
     return _DOUBTFUL_ERROR if failed else _FITTED_ERROR
+
+
+def _common_stretch(model: FieldModel) -> float:
+    """Return the width that nearly all the bright sources share, if far above the PSF's; else 1.
+
+    Each alone would pass for an extended source.
+    """
+    widths = model.widths(model.sources[signal_to_noise(model) > _CALIBRATOR_SIGMAS])
+    if len(widths) < 3:
+        return 1.0
+    typical = float(np.median(widths))
+    alike = np.mean(np.abs(np.log(widths / typical)) < 0.25)
+    return typical if typical > 1.3 and alike > 2 / 3 else 1.0
 
 
 def _share_a_width(model: FieldModel, chosen: IntArray) -> bool:
@@ -192,12 +212,13 @@ def _without_aligned_twins(model: FieldModel, chosen: IntArray) -> FloatArray:
     return np.delete(sources, second, axis=0)
 
 
-def _with_psf(model: FieldModel, profile: Profile) -> FieldModel:
+def _with_psf(model: FieldModel, profile: Profile, stretch: float = 1.0) -> FieldModel:
     """Give a model another PSF, make its compact sources points of it, and refit."""
-    compact = model.widths(model.sources) < PSF_LIKE
+    compact = model.widths(model.sources) < PSF_LIKE * stretch
     factor = working_factor(model.grid.observation, profile.fwhm)
     model = model.regridded(min(factor, model.grid.factor), profile)
     sources = model.sources.copy()
+    sources[:, LOG_WIDTH] -= np.log(stretch)
     sources[compact] = model.points(*sources[compact][:, [X, Y, FLUX]].T)
     model = model.with_sources(sources)
     refit(model, sweeps=1)

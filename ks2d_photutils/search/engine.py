@@ -105,18 +105,19 @@ def _as_counts(
     observation: Observation, settings: Settings, profile: Profile | None
 ) -> tuple[EquivalentCounts, Observation]:
     """Return the data as Poisson counts, with what was never exposed masked."""
+    fwhm = None if profile is None else profile.fwhm / observation.pixel_size
     counts = equivalent_counts(
         observation.counts,
         mask=observation.mask,
         error=observation.error,
         gain=settings.gain,
-        fwhm=None if profile is None else profile.fwhm / observation.pixel_size,
+        fwhm=fwhm,
     )
     background, mask = observation.background, observation.mask
     if counts.note is not None and (counts.counts % 1).any():
         background = None  # it was in counts that these data no longer have
     if observation.exposure is None and np.ndim(background) == 0:
-        unexposed = unexposed_pixels(counts.counts, mask)
+        unexposed = unexposed_pixels(counts.counts, mask, fwhm)
         if unexposed is not None:
             mask = unexposed if mask is None else mask | unexposed
     return counts, replace(observation, counts=counts.counts, background=background, mask=mask)

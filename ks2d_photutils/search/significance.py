@@ -11,7 +11,7 @@ from scipy import special
 from ..psf.table import PSFTable
 
 # A real source splits by chance, with gain above t, at a rate _SPLIT_TRIALS * sqrt(t) * exp(-t/2).
-# The form is that of a smooth field's peaks; benchmarks/false_alarms.py measures the factor.
+# The form is that of a smooth field's peaks; the factor is a bound found by simulation.
 _SPLIT_TRIALS = 0.8
 _EDGE_TRIALS = 2.5  # half a PSF decorrelates sooner than a whole one
 

@@ -17,7 +17,9 @@ from .significance import ChancePeaks, chance_splits, split_threshold
 #: A source within this many FWHM of a brighter one counts as a split of it.
 SPLIT_RADIUS = 1.0
 _SURROUNDINGS = 3.5  # FWHM of the PSF, beyond the source's own half maximum
-_SPLITS, _NEARBY, _ANYWHERE = 0.2, 0.35, 0.45
+# The splits' part, from a cut-out around one blend to a survey, by log10 of the area in square FWHM.
+_SPLIT_PARTS = ([2.0, 4.0], [0.4, 0.2])
+_NEARBY, _ANYWHERE = 0.44, 0.56  # of the rest
 
 
 class Standards:
@@ -31,6 +33,7 @@ class Standards:
         self._allowed = -np.log1p(-false_alarm)
         self._area = int(np.count_nonzero(model.grid.exposure))
         self._peaks = ChancePeaks(model.psf, self._area)
+        self.split_part = float(np.interp(np.log10(self._area / model.psf.fwhm**2), *_SPLIT_PARTS))
         self._surveyed, self._nearby_area = 0.0, 1.0
 
     def typical_thresholds(self) -> tuple[float, float, float]:
@@ -50,13 +53,13 @@ class Standards:
 
     def split_threshold(self, n_others: int) -> float:
         """Return the gain that a split needs."""
-        return split_threshold(self._allowed * _SPLITS / max(n_others, 1))
+        return split_threshold(self._allowed * self.split_part / max(n_others, 1))
 
     def p_false(self, source: FloatArray, gain: float, background: float, *, split: bool) -> float:
         """Return the least `false_alarm` at which one of the model's sources is kept."""
         n_others = len(self.model.sources) - 1
         if split:
-            expected = chance_splits(gain) * n_others / _SPLITS
+            expected = chance_splits(gain) * n_others / self.split_part
         else:
             weight = self._weight(n_others, self._is_near(source))
             expected = self._peaks.expected(gain, background) / weight
@@ -70,7 +73,7 @@ class Standards:
         if n_others < 1:
             return 1.0
         if not is_near:
-            return _ANYWHERE
+            return (1 - self.split_part) * _ANYWHERE
         model = self.model
         radii = model.psf.fwhm * (_SURROUNDINGS + np.exp(model.sources[:, LOG_WIDTH]) / 2)
         summed = np.pi * float(radii @ radii)
@@ -78,7 +81,8 @@ class Standards:
             step = max(int(model.psf.fwhm), 1)
             self._nearby_area = _covered_area(model.grid.exposure, model.sources, radii, step)
             self._surveyed = summed
-        return _ANYWHERE + _NEARBY * max(self._area / self._nearby_area, 1.0)
+        concentration = max(self._area / self._nearby_area, 1.0)
+        return (1 - self.split_part) * (_ANYWHERE + _NEARBY * concentration)
 
 
 @njit(cache=True, nogil=True)

@@ -1,0 +1,95 @@
+"""The search on simulated fields. Bounds allow for the sampling error of a quick run."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from ks2d_photutils import KS2DStarFinder, SourceFlag
+from ks2d_photutils.compare import make_scene, score, simulate_scene
+
+pytestmark = pytest.mark.filterwarnings("ignore::photutils.utils.NoDetectionsWarning")
+
+
+def find(counts, fwhm=10, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The PSF disagrees")
+        return KS2DStarFinder(fwhm=fwhm, **options)(counts)
+
+
+def scores(name, n_fields):
+    scenes = (make_scene(name, 1000 + seed) for seed in range(n_fields))
+    return [score(find(s.counts, s.fwhm), s.truth, s.fwhm / 2) for s in scenes]
+
+
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [
+        ("ngc6397-10", 0.92),
+        ("ngc6397-16", 0.85),
+        ("pair-0.6", 0.85),
+        ("pair-0.5", 0.65),
+        ("unequal", 0.90),
+        ("single", 0.92),
+        ("blank", 0.92),
+    ],
+)
+def test_standard_scenes_come_out_exactly(name, target):
+    assert np.mean([result.exact for result in scores(name, 100)]) >= target
+
+
+@pytest.mark.parametrize(
+    ("name", "n_fields", "target"), [("cluster", 10, 0.88), ("survey", 1, 0.96)]
+)
+def test_rich_fields_are_recovered(name, n_fields, target):
+    assert np.mean([result.f1 for result in scores(name, n_fields)]) >= target
+
+
+@pytest.mark.parametrize("background", [0.002, 0.1, 5])
+def test_blank_fields_yield_false_sources_as_often_as_promised(background):
+    rng = np.random.default_rng(0)
+    images = (rng.poisson(background, (128, 128)) for _ in range(300))
+    found = [find(image, false_alarm=0.2) for image in images]
+    least = np.array([1.0 if table is None else table["p_false"].min() for table in found])
+    assert 0.11 < np.mean(least <= 0.2) < 0.25
+    assert np.mean(least <= 0.05) < 0.08
+    assert least[least < 1].max() <= 0.2
+
+
+def test_a_blob_is_one_extended_row_of_the_right_size():
+    found = [find(simulate_scene([60], [66], [1000], 30, seed=seed).counts) for seed in range(20)]
+    single = [table[0] for table in found if len(table) == 1]
+    assert len(single) >= 18
+    assert all(row["flags"] & SourceFlag.EXTENDED for row in single)
+    assert np.mean([row["extent"] for row in single]) == pytest.approx(np.sqrt(800), rel=0.03)
+    assert np.mean([row["flux"] for row in single]) == pytest.approx(1000, rel=0.04)
+
+
+def test_a_point_source_on_a_blob_is_told_from_it():
+    counts = simulate_scene([60], [66], [4000], 24, seed=0).counts
+    counts = counts + simulate_scene([68], [60], [150], 4, background=0, seed=1).counts
+    blob, point = find(counts, 4)
+    assert blob["flags"] & SourceFlag.EXTENDED
+    assert point["extent"] == 0
+    assert np.hypot(point["x_centroid"] - 68, point["y_centroid"] - 60) < 1
+
+
+@pytest.mark.parametrize("least", [0.015, 0.5])
+def test_a_steep_background_yields_no_sources(least):
+    rng, ramp = np.random.default_rng(0), np.linspace(least, 10 * least, 128)
+    assert sum(find(rng.poisson(ramp, (128, 128))) is not None for _ in range(100)) <= 10
+
+
+def test_a_source_on_a_steep_background_is_measured_without_bias():
+    rng, ramp = np.random.default_rng(0), np.linspace(0.05, 0.5, 128)
+    source = simulate_scene([90], [60], [300], 10, background=0).expected
+    rows = [find(rng.poisson(ramp + source))[0] for _ in range(60)]
+    pulls = [(row["flux"] - 300) / row["flux_err"] for row in rows]
+    assert abs(np.mean(pulls)) < 0.4
+    assert 0.75 < np.std(pulls) < 1.25
+
+
+def test_a_faint_source_keeps_the_psf_width_and_so_honest_errors():
+    for seed in (17, 92):
+        row = find(simulate_scene([30], [32], [15], 5, (64, 64), 0.001, seed).counts, 5)[0]
+        assert row["x_err"] >= 5 / 2.355 / np.sqrt(row["flux"])

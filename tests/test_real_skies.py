@@ -1,0 +1,121 @@
+"""`ks2d detect` on public mission data, against what is known of each field."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+from ks2d_photutils import read_catalogue
+from ks2d_photutils.cli import main
+from ks2d_photutils.io import read_positions
+
+PULSAR = SkyCoord("23:01:08.295 +58:52:44.45", unit=(u.hourangle, u.deg))
+PULSAR_WINDOW = ["--center", "4344", "4026", "--size", "128"]
+KING = ["--psf", "king:0.6,1.5"]
+
+
+@pytest.fixture
+def detect(real_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(real_data)
+
+    def run(*arguments):
+        assert main(["detect", *arguments, "-o", str(tmp_path)]) == 0
+        written = {path.name for path in tmp_path.iterdir()}
+        assert written == {"sources.ecsv", "sources.reg", "model.fits", "overview.png"}
+        return read_catalogue(tmp_path / "sources.ecsv")
+
+    return run
+
+
+def gaps(found, x, y, columns=("x_phys", "y_phys")):
+    """Distances from each known position (rows) to each detection (columns)."""
+    along = [
+        np.subtract.outer(np.array(v), np.array(found[c]))
+        for v, c in zip((x, y), columns, strict=True)
+    ]
+    return np.hypot(*along)
+
+
+def sky(table):
+    return SkyCoord(table["ra"], table["dec"])
+
+
+def test_fermi_galactic_centre(detect):
+    maps = [
+        a
+        for name in ("psf", "background", "exposure")
+        for a in (f"--{name}", f"fermi_gc/{name}.fits.gz")
+    ]
+    found = detect("fermi_gc/counts.fits.gz", *maps)
+    known = Table.read("fermi_gc/catalogue.csv")
+    known = known[known["extended"] == "False"]
+    matched = gaps(found, known["x0"], known["y0"], ("x_centroid", "y_centroid")).min(axis=1) < 2
+    assert matched.sum() >= 16
+    assert {"3FHL J1745.6-2900", "3FHL J1746.2-2852"} <= set(known["Source_Name"][matched])
+    assert len(found) <= 27
+
+
+def test_orion(detect):
+    found = detect("chandra_orion/events.fits", *KING)
+    peaks = Table.read("chandra_orion/peaks.csv")
+    peaks = peaks[peaks["counts_r1p1"] >= 48]
+    assert (gaps(found, peaks["x"], peaks["y"]).min(axis=1) < 0.5).sum() == 10
+    assert len(found) <= 20
+
+
+def test_hbc515(detect):
+    found = detect("chandra_hbc515/events.fits", *KING)
+    assert (gaps(found[:2], [5.68, 6.83], [8.01, 7.75]).min(axis=1) < 0.2).all()
+
+
+@pytest.mark.parametrize(("psf", "most"), [("auto", 1), ("hri", 2)])
+def test_rosat_pulsar(detect, capsys, psf, most):
+    found = detect("rosat_hri/events.fits.gz", "--psf", psf, *PULSAR_WINDOW)
+    separations = sky(found).separation(PULSAR).arcsec
+    assert separations[0] < 8
+    assert (separations < 15).sum() <= most
+    assert ("PSF disagrees" in capsys.readouterr().err) == (psf == "hri")
+
+
+def test_m82(detect):
+    found = detect("chandra_m82/events.fits")
+    distances = gaps(found, [4452.18, 4442.59], [3835.84, 3832.85])
+    assert (distances.min(axis=1) < 0.5).all()
+    assert list((distances < 5).sum(axis=1)) == [1, 1]
+
+
+def test_swift(detect):
+    found = detect("swift_xrt/events.evt.gz", "--exposure", "swift_xrt/exposure.img.gz")
+    assert (gaps(found, [495.08, 317.44], [584.58, 464.69]).min(axis=1) < 2.5).all()
+    assert len(found) <= 6
+
+
+def test_sgr_a(detect):
+    found = detect("chandra_sgra/counts.fits.gz", "--psf", "chandra_sgra/psf.fits.gz")
+    clean = found[found["flags"] == 0]
+    known = sky(read_positions("chandra_sgra/catalogue.csv"))
+    assert len(clean) >= 6
+    assert np.mean(sky(clean).match_to_catalog_sky(known)[1].arcsec < 2 * 0.246) >= 0.8
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "chandra_hbc515/events.fits",
+        "chandra_orion/events.fits",
+        "chandra_sgra/counts.fits.gz",
+        "fermi_gc/counts.fits.gz",
+        "fermi_gc/events.fits.gz",
+        "rosat_hri/events.fits.gz",
+        "rosat_pspc/counts.fits.gz",
+        "swift_xrt/events.evt.gz",
+        "xmm_a907/mos1_events.fits",
+        "xmm_a907/pn_counts.fits",
+    ],
+)
+def test_a_file_alone_gives_a_short_list_of_sources(detect, path):
+    found = detect(path)
+    assert 1 <= len(found) <= 60
+    assert found["p_false"].min() < 1e-10
+    assert np.isfinite([found[name] for name in ("flux", "flux_err", "x_err", "y_err")]).all()
