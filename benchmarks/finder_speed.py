@@ -69,9 +69,10 @@ def against_daofind() -> None:
     finder, peer = KS2DStarFinder(fwhm=4), DAOStarFinder(threshold=0.6, fwhm=4)
     data = scene.counts - scene.background
     ours, theirs = seconds(lambda: finder(scene.counts)), seconds(lambda: peer(data))
+    memory = megabytes(lambda: finder(scene.counts))
     print(
         f"survey: {ours:.2f} s, {ours / theirs:.1f} times DAOStarFinder ({theirs:.2f} s, F1 "
-        f"{score(peer(data), scene.truth, 2).f1:.2f}); {megabytes(lambda: finder(scene.counts)):.0f} MB"
+        f"{score(peer(data), scene.truth, 2).f1:.2f}); {memory:.0f} MB"
     )
 
 

@@ -21,6 +21,8 @@ _HOMES = {
     "SourceFlag": "flags",
     "compare_finders": "compare",
     "count_rates": "rates",
+    "detect_file": "pipeline",
+    "detect_files": "batch",
     "ks2d_1samp": "stats",
     "ks2d_2samp": "stats",
     "luminosities": "rates",

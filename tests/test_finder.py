@@ -143,7 +143,9 @@ def test_events_resolve_a_pair_inside_one_bin():
         [events + rng.normal(0, 0.7 / 2.355, (1000, 2)), rng.uniform(0, 19, (99, 2))]
     )
     counts = np.histogram2d(*events.T[::-1], bins=np.arange(21) - 0.5)[0]
-    assert score(KS2DStarFinder(fwhm=0.7)(Observation(counts, events=events)), truth, 0.1).exact
+    assert score(
+        KS2DStarFinder(fwhm=0.7, false_alarm=1e-3)(Observation(counts, events=events)), truth, 0.1
+    ).exact
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 50), (3, 3), (200, 2)])

@@ -48,11 +48,11 @@ def unexposed_pixels(
     n_outside = np.count_nonzero(outside if mask is None else outside & ~mask)
     cell = max(round(np.sqrt(_COUNTS_PER_CELL * hull.volume / n_occupied)), 1)
     while True:
-        inside = rebin(1.0 - outside, cell) > 0.5 * cell**2
+        inside = rebin((~outside).astype(float), cell) > 0.5 * cell**2
         rim = inside & ~_interior(inside)
         if np.count_nonzero(rim) < _LEAST_RIM_CELLS:
             return None
-        filled = np.mean(rebin(occupied.astype(float), cell)[rim] > 0)
+        filled = float(np.mean(rebin(occupied.astype(float), cell)[rim] > 0))
         if filled > 0.5:
             density = -np.log1p(-min(filled, 0.98)) / cell**2
             return outside if n_outside * density > by_chance else None

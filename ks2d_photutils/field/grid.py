@@ -59,12 +59,11 @@ class Grid:
 
 def make_grid(observation: Observation, factor: float, known: FloatArray | None = None) -> Grid:
     """Put an observation on pixels `factor` times as wide. Below 1 it must be an event list."""
-    valid = (
-        np.ones(observation.counts.shape) if observation.mask is None else 1.0 - observation.mask
-    )
-    exposure = valid
+    exposure: FloatArray = np.ones(observation.counts.shape)
     if observation.exposure is not None:
-        exposure = np.where(valid > 0, observation.exposure, 0.0) / reference_exposure(observation)
+        exposure *= observation.exposure / reference_exposure(observation)
+    if observation.mask is not None:
+        exposure[observation.mask] = 0.0
     given = observation.background
     template = exposure if given is None else np.where(exposure > 0, given, 0.0)
     if factor >= 1:

@@ -111,9 +111,9 @@ def _fit_trend(
             best, least_cost, best_degree = coefficients, cost, degree
     if best_degree == 0:
         return None
-    terms = slice(len(best))
-    pattern = (along[0][:, by_y[terms]] * best) @ along[1][:, by_x[terms]].T
-    fitted = design[:, terms] @ best
+    kept = slice(len(best))
+    pattern = (along[0][:, by_y[kept]] * best) @ along[1][:, by_x[kept]].T
+    fitted = design[:, kept] @ best
     return np.clip(pattern, fitted.min() - 0.5, fitted.max() + 0.5)
 
 

@@ -61,4 +61,4 @@ def _robust_line(
         solution = np.linalg.lstsq(design * scale[:, None], values * scale)[0]
         squares = ((values - design @ solution) / errors) ** 2
         weights = 1 / (1 + squares / _OUTLIER)
-    return solution, float(np.minimum(squares, _OUTLIER**2).sum())
+    return solution.astype(float), float(np.minimum(squares, _OUTLIER**2).sum())

@@ -25,7 +25,7 @@ Brightness = Callable[[FloatArray, FloatArray, float, float], FloatArray]
 
 _WIDTH_NAME = re.compile(r"([xy]_)?(fwhm|sigma|stddev|core|alpha|gamma|radius)(_\d+)?")
 _CENTRE_NAMES = [("x_0", "y_0"), ("x_mean", "y_mean"), ("x_0_0", "y_0_0"), ("x_mean_0", "y_mean_0")]
-_RING_EDGES = np.geomspace(1e-3, 1e5, 641)
+_RING_EDGES = np.geomspace(1e-3, 1e7, 801)
 _RING_RADII = np.sqrt(_RING_EDGES[1:] * _RING_EDGES[:-1])
 _RING_AREAS = np.pi * np.diff(_RING_EDGES**2)
 _ANGLES = (np.arange(24) + 0.5) * 2 * np.pi / 24

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import BoolArray, FloatArray, IntArray
+from .._typing import FloatArray
 from ..errors import InputError, PSFMismatchWarning
 from ..field.grid import working_factor
 from ..field.model import FieldModel
 from ..field.observation import Observation
-from ..field.sources import FLUX, LOG_WIDTH, POINT, SHAPE, X, Y
+from ..field.sources import FLUX, LOG_WIDTH, X, Y
 from ..fitting.background import empty_model
 from ..fitting.blends import refit
-from ..fitting.patch import Patch, neighbours
 from ..fitting.psf_shape import Calibrators, ShapeFit
 from ..fitting.width_trend import fit_width_trend
 from ..psf.families import elongation, king_family, stretched_family
@@ -24,12 +23,10 @@ from .first_shape import first_shape
 from .hybrid import HybridSearch
 from .judge import PSF_LIKE, signal_to_noise
 from .loop import search
-from .measure import POOR_FIT, Measurements, measure
-from .moves import ShapeHint
-from .standards import SPLIT_RADIUS, Standards
+from .measure import POOR_FIT, measure
+from .standards import Standards
+from .symptoms import CALIBRATOR_SIGMAS, choose_calibrators, mostly, psf_symptoms
 
-_MOST_CALIBRATORS = 15
-_CALIBRATOR_SIGMAS = 5.0
 _FALSE_ALARM = 0.01  # of the searches that pick calibrators
 # Shares of a source's light by which its model may be wrong: with a PSF that is in doubt, and
 # with a fitted one that passes its sources' K-S tests.
@@ -37,7 +34,6 @@ _DOUBTFUL_ERROR, _FITTED_ERROR = 0.25, 0.1
 _MAX_SHEAR_FOUND, _MAX_SHEAR_CORRECTED = 0.5, 0.15
 _MISMATCH_GAIN = 20.0  # deviance that a corrected PSF must gain
 _KING_GAIN = 10.0  # deviance by which a King profile must beat the given one, stretched
-_HOPELESS_FIT = 0.002  # K-S p-value
 _NO_SOURCE = (
     "No source is bright and compact enough to fit the PSF to. Give the PSF, or its width "
     "(psf= or fwhm=; --psf or --fwhm on the command line)."
@@ -68,9 +64,9 @@ def find_psf(
     model = empty_model(observation, family.profile(parameters), known)
     for _ in range(3):
         _cautious_search(model, progress)
-        trend = fit_width_trend(model, signal_to_noise(model) > _CALIBRATOR_SIGMAS)
+        trend = fit_width_trend(model, signal_to_noise(model) > CALIBRATOR_SIGMAS)
         model.trend = trend
-        chosen = _calibrators(model)
+        chosen = choose_calibrators(model)
         if not len(chosen):
             raise InputError(_NO_SOURCE)
         shape = Calibrators(model, chosen).fit(family, parameters)
@@ -87,28 +83,24 @@ def find_psf(
 
 
 def adapt_psf(
-    model: FieldModel, measurements: Measurements, progress: Callable[[], object]
+    model: FieldModel, ks_pvalue: FloatArray | None, progress: Callable[[], object]
 ) -> tuple[FieldModel, PSFReport] | None:
-    """Return the model with a corrected PSF, and warn, if its bright sources call for one."""
-    given, chosen = model.psf.profile, _calibrators(model)
-    misfit = (model.sources[:, SHAPE] > POINT) | (measurements.ks_pvalue <= _HOPELESS_FIT)
-    singles = _without_aligned_twins(model, chosen)
-    had_twins = len(singles) < len(model.sources)
-    stretch = _common_stretch(model)
-    if not (
-        had_twins or stretch > 1 or _mostly(misfit, model, chosen) or _share_a_width(model, chosen)
-    ):
+    """Return a model with a corrected PSF, and warn, if this one's bright sources call for it."""
+    symptoms = psf_symptoms(model, ks_pvalue)
+    if symptoms is None:
         return None
-
-    model = model.with_sources(singles)
+    given, stretch = model.psf.profile, symptoms.stretch
+    pruned = len(symptoms.sources) < len(model.sources)
+    model = model.with_sources(symptoms.sources)
     stretched = stretched_family(given, _MAX_SHEAR_CORRECTED, stretch)
     king = king_family(given.fwhm * stretch, _MAX_SHEAR_CORRECTED)
     if stretch > 1:
         model = _with_psf(model, stretched.profile(stretched.start), stretch)
     for attempt in range(2):
-        if attempt or not had_twins:
+        # The second attempt restores the companions that are real, and must gain all the same.
+        if attempt or not pruned:
             _cautious_search(model, progress)
-        chosen = _calibrators(model)
+        chosen = choose_calibrators(model)
         if not len(chosen):
             return None
         calibrators = Calibrators(model, chosen)
@@ -138,78 +130,13 @@ def adapt_psf(
 def _remaining_error(model: FieldModel) -> float:
     """Return the share of a source's light that a fitted PSF may still misplace."""
     tests = measure(model, Standards(model, _FALSE_ALARM), 0, lambda: None).ks_pvalue
-    failed = _mostly(tests < POOR_FIT, model, _calibrators(model))
+    failed = mostly(tests < POOR_FIT, model, choose_calibrators(model))
     return _DOUBTFUL_ERROR if failed else _FITTED_ERROR
-
-
-def _common_stretch(model: FieldModel) -> float:
-    """Return the width that nearly all the bright sources share, if far above the PSF's; else 1.
-
-    Each alone would pass for an extended source.
-    """
-    widths = model.widths(model.sources[signal_to_noise(model) > _CALIBRATOR_SIGMAS])
-    if len(widths) < 3:
-        return 1.0
-    typical = float(np.median(widths))
-    alike = np.mean(np.abs(np.log(widths / typical)) < 0.25)
-    return typical if typical > 1.3 and alike > 2 / 3 else 1.0
-
-
-def _share_a_width(model: FieldModel, chosen: IntArray) -> bool:
-    """Say whether sources too faint to tell alone are together wider or narrower than the PSF."""
-    if len(chosen) < 3:
-        return False
-    steps, weights = np.empty((2, len(chosen)))
-    for row, k in enumerate(chosen):
-        patch = Patch(model, neighbours(model, model.sources[k]))
-        hint = ShapeHint(patch, patch.fit(patch.sources), np.count_nonzero(patch.members[:k]))
-        steps[row] = hint.widening + np.log(model.widths(model.sources[k : k + 1])[0])
-        weights[row] = hint.width_weight
-    # The median, since an unresolved pair is wide through no fault of the PSF.
-    typical = np.median(steps)
-    return bool(abs(typical) > 0.05 and typical**2 * np.median(weights) * len(chosen) > 12)
-
-
-def _mostly(marked: BoolArray, model: FieldModel, chosen: IntArray) -> bool:
-    """Say whether most of the chosen sources are marked, the brighter counting for more."""
-    weights = np.sqrt(model.sources[chosen, FLUX])
-    return bool(weights @ marked[chosen] > 0.5 * weights.sum())
 
 
 def _cautious_search(model: FieldModel, progress: Callable[[], object]) -> None:
     """Keep only the sources that a poor PSF could not have made."""
     search(HybridSearch(model, Standards(model, _FALSE_ALARM, _DOUBTFUL_ERROR)), progress)
-
-
-def _calibrators(model: FieldModel) -> IntArray:
-    """Return the best-measured compact sources, brightest first."""
-    sigmas = signal_to_noise(model) * (model.widths(model.sources) < PSF_LIKE)
-    order = np.argsort(-sigmas, kind="stable")[:_MOST_CALIBRATORS]
-    return order[sigmas[order] > _CALIBRATOR_SIGMAS]
-
-
-def _without_aligned_twins(model: FieldModel, chosen: IntArray) -> FloatArray:
-    """Merge close pairs if most bright sources are such pairs, all at one angle.
-
-    That is what an elongated PSF makes of single sources.
-    """
-    sources = model.sources.copy()
-    places = sources[:, X] + 1j * sources[:, Y]
-    twins: dict[int, int] = {}
-    n_objects = 0
-    for k in chosen:
-        if k not in twins.values():
-            n_objects += 1
-            gaps = np.where(sources[:, FLUX] < sources[k, FLUX], abs(places - places[k]), np.inf)
-            if gaps.min() < SPLIT_RADIUS * model.psf.fwhm:
-                twins[k] = int(gaps.argmin())
-    first, second = list(twins), list(twins.values())
-    if len(twins) < max(3, n_objects / 2):
-        return sources
-    if abs(np.exp(2j * np.angle(places[first] - places[second])).mean()) < 0.9:
-        return sources
-    sources[first, FLUX] += sources[second, FLUX]
-    return np.delete(sources, second, axis=0)
 
 
 def _with_psf(model: FieldModel, profile: Profile, stretch: float = 1.0) -> FieldModel:

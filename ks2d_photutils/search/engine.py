@@ -15,13 +15,16 @@ from ..field.observation import Observation
 from ..fitting.background import empty_model, fit_background
 from ..fitting.blends import fit_list
 from ..psf.profile import Profile, gaussian_profile
+from . import loop
 from .calibration import PSFReport, adapt_psf, find_psf
 from .classic import solve_classic
-from .hybrid import search_and_measure
+from .hybrid import HybridSearch, search_and_measure
 from .measure import Measurements, measure
-from .peaks import measure_peaks
+from .peaks import find_peaks, measure_peaks
 from .settings import Settings
 from .standards import Standards
+
+_PILOT_PEAKS, _BRIGHT_GAIN = 8, 2000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +96,20 @@ def _search(
         standards = Standards(model, settings.false_alarm, report.error)
         return search_and_measure(model, standards, settings.seed, progress)
 
-    measurements = run(model, report)
-    adapted = None if settings.fits_psf else adapt_psf(model, measurements, progress)
+    if settings.fits_psf:
+        return model, run(model, report), report
+    adapted = None
+    if len(find_peaks(model, _BRIGHT_GAIN)[0]) > _PILOT_PEAKS:
+        # With a wrong PSF each bright source costs many fits, so try it on a few first.
+        pilot = model.with_sources(model.sources)
+        standards = Standards(pilot, settings.false_alarm)
+        loop.search(HybridSearch(pilot, standards, most_peaks=_PILOT_PEAKS), progress)
+        adapted = adapt_psf(pilot, None, progress)
     if adapted is None:
-        return model, measurements, report
+        measurements = run(model, report)
+        adapted = adapt_psf(model, measurements.ks_pvalue, progress)
+        if adapted is None:
+            return model, measurements, report
     model, report = adapted
     return model, run(model, report), report
 
@@ -116,7 +129,7 @@ def _as_counts(
     background, mask = observation.background, observation.mask
     if counts.note is not None and (counts.counts % 1).any():
         background = None  # it was in counts that these data no longer have
-    if observation.exposure is None and np.ndim(background) == 0:
+    if observation.exposure is None and not isinstance(background, np.ndarray):
         unexposed = unexposed_pixels(counts.counts, mask, fwhm)
         if unexposed is not None:
             mask = unexposed if mask is None else mask | unexposed

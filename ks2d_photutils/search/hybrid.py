@@ -74,12 +74,18 @@ class HybridSearch:
     """Change a model, in place, until no change is worth its price.
 
     Each round adds the residual's peaks, reviews the sources whose surroundings changed, and refits
-    the background. `suspects` are reviewed first, from more starting points.
+    the background. `suspects` are reviewed first, from more starting points. With `most_peaks`
+    the search is a pilot, which ends after that many.
     """
 
     def __init__(
-        self, model: FieldModel, standards: Standards, suspects: BoolArray | None = None
+        self,
+        model: FieldModel,
+        standards: Standards,
+        suspects: BoolArray | None = None,
+        most_peaks: int | None = None,
     ) -> None:
+        self._most_peaks = most_peaks
         self.model, self._standards = model, standards
         self._thorough = suspects is not None
         self._pending = np.ones(len(model.sources), bool) if suspects is None else suspects.copy()
@@ -91,6 +97,9 @@ class HybridSearch:
     def propose(self) -> Iterator[Proposal]:
         """Yield new peaks and reviews, round after round, until a round changes nothing."""
         yield from self._reviews()
+        if self._most_peaks is not None:
+            yield from self._peaks()
+            return
         if self._thorough and not self.n_changes:
             return
         self._thorough = False
@@ -163,7 +172,7 @@ class HybridSearch:
         pixel = peaks[:, Y].astype(int), peaks[:, X].astype(int)
         blended = model.light[pixel] > 0.2 * model.background[pixel]
         needed = np.where(blended, in_blend, _SKY_PROMISE * near)
-        for index in np.flatnonzero(gains > needed):
+        for index in np.flatnonzero(gains > needed)[: self._most_peaks]:
             peak = peaks[index : index + 1]
             place = (peak[0, X], peak[0, Y])
             gain = measure_peaks(model, peak)[0]  # the sources added since may explain it

@@ -20,7 +20,7 @@ def additions(patch: Patch, fit: Fit, source: FloatArray) -> Iterator[Fit]:
     """Yield fits with one more source, which goes last."""
     sources = np.vstack([fit.sources, source])
     # A neighbour may owe its fitted shape to the very light that the new source explains.
-    for k in np.flatnonzero(fit.sources[:, SHAPE]):
+    for k in np.flatnonzero(fit.sources[:, SHAPE]).tolist():
         plainer = ROUND if sources[k, SHAPE] == ELLIPTICAL else POINT
         yield patch.fit(_reshaped(patch.model, sources, k, plainer))
     yield patch.fit(sources)

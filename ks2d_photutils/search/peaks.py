@@ -37,7 +37,7 @@ def find_broad_peaks(model: FieldModel, least_gain: float) -> FloatArray:
     ]
     x, y = _filtered_maxima(*images, _taps(model.psf.fwhm), least_gain)
     images[1] /= _BROAD**2
-    peaks = model.points(*((np.array([x, y]) + 0.5) * _BROAD - 0.5), np.zeros(len(x)))
+    peaks = model.points((x + 0.5) * _BROAD - 0.5, (y + 0.5) * _BROAD - 0.5, np.zeros(len(x)))
     binned = peaks.copy()
     binned[:, X], binned[:, Y] = x, y
     gains = _best_fluxes(*images, binned, model.psf.splines, model.psf.fit_radius)

@@ -17,7 +17,7 @@ from .significance import ChancePeaks, chance_splits, split_threshold
 #: A source within this many FWHM of a brighter one counts as a split of it.
 SPLIT_RADIUS = 1.0
 _SURROUNDINGS = 3.5  # FWHM of the PSF, beyond the source's own half maximum
-# The splits' part, from a cut-out around one blend to a survey, by log10 of the area in square FWHM.
+# The splits' part, from one blend's cut-out to a survey, by log10 of the area in square FWHM.
 _SPLIT_PARTS = ([2.0, 4.0], [0.4, 0.2])
 _NEARBY, _ANYWHERE = 0.44, 0.56  # of the rest
 
