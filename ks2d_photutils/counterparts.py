@@ -87,7 +87,7 @@ def match_counterparts(
         0 the sources are matched where they are.
     counterpart_error : float or `~astropy.units.Quantity`, optional
         The counterparts' standard error on each axis, likewise. By default each row's
-        ``position_error`` (an angle) or ``pixel_error``, or else 0.
+        ``position_error`` (an angle) or ``pixel_error``, with their median for a blank; or else 0.
     wcs : `~astropy.wcs.WCS`, optional
         Of the table's pixels; by default the one in its metadata.
 
@@ -212,7 +212,9 @@ def _read_counterparts(counterparts: Any, wcs: WCS | None) -> tuple[FloatArray, 
         errors = column_values(columns["position_error"]) * length_in_pixels(1 * unit, wcs)
     elif "pixel_error" in columns:
         errors = column_values(columns["pixel_error"])
-    finite, errors = np.isfinite(x + y), np.where(np.isfinite(errors), np.abs(errors), 0.0)
+    # A blank error taken for 0 would give the least known rows the most weight.
+    finite, known = np.isfinite(x + y), np.isfinite(errors)
+    errors = np.where(known, np.abs(errors), np.median(abs(errors[known])) if known.any() else 0.0)
     return np.column_stack([x, y])[finite], errors[finite], names[finite]
 
 

@@ -181,14 +181,8 @@ def _with_extras(
     if counterparts is None:
         return table
 
-    def in_bins(length: Any) -> float:
-        return observation.file_pixels(length) / observation.pixel_size
-
-    stated = np.asarray(
-        counterparts["pixel_error"] if "pixel_error" in counterparts.columns else []
+    reach, error = (
+        None if length is None else observation.file_pixels(length) / observation.pixel_size
+        for length in (options.max_offset, options.counterpart_error)
     )
-    error = float(np.median(stated[stated > 0])) if (stated > 0).any() else 0.0
-    if options.counterpart_error is not None:
-        error = in_bins(options.counterpart_error)
-    reach = None if options.max_offset is None else in_bins(options.max_offset)
     return match_counterparts(table, counterparts, max_offset=reach, counterpart_error=error).table

@@ -39,7 +39,7 @@ def count_rates(
     exposure : array_like or `~astropy.units.Quantity`, optional
         The exposure map, in place of the observation's.
     exposure_unit : {"s", "cm2 s", "cm2", "relative"} or `~astropy.units.Unit`, optional
-        By default the map's own, or else told from its highest value: relative up to 1.05,
+        By default the map's own (a file's BUNIT), or else told from its peak: relative up to 1.05,
         seconds from 0.3 to 1.1 live times, cm2 s above 3 live times or above 1e8. Other maps are
         refused. ``meta["rates"]`` records the choice.
 
@@ -60,8 +60,6 @@ def count_rates(
     """
     result = QTable(table, copy=True)
     counts = _counts(result)
-    if exposure_unit is None and isinstance(exposure, u.Quantity):
-        exposure_unit = exposure.unit
     observation = None
     if data is not None or exposure is not None:
         with warnings.catch_warnings():
@@ -78,7 +76,8 @@ def count_rates(
             "shape", [*observation.shape]
         ):
             raise InputError("The table is of an image with another shape. Pass the fitted data.")
-        unit = _exposure_unit(exposure_unit, float(observation.exposure.max()), seconds)
+        peak = float(observation.exposure.max())
+        unit = _exposure_unit(exposure_unit, observation.exposure_unit, peak, seconds)
         extent = column_values(result["extent"]) if "extent" in result.colnames else 0.0
         widths = np.hypot(np.full(len(result), result.meta.get("fwhm", 1.0)), extent)
         coverage, values = local_exposure(observation, *pixel_positions(result), widths)
@@ -158,12 +157,28 @@ def _counts(table: QTable) -> u.Quantity:
     return np.array([column_values(table[name]), column_values(table["flux_err"])]) * unit
 
 
-def _exposure_unit(given: Any, peak: float, seconds: u.Quantity | None) -> u.UnitBase:
+def _is_exposure(unit: u.UnitBase) -> bool:
+    return any(unit.is_equivalent(known) for known in _EXPOSURE_UNITS.values())
+
+
+def _exposure_unit(
+    given: Any, own: u.UnitBase | None, peak: float, seconds: u.Quantity | None
+) -> u.UnitBase:
+    """Return the unit that the user gave, or else the map's own, or else the one it looks like."""
     choices = "'s', 'cm2 s', 'cm2' or 'relative'"
     if given is not None:
         unit = u.one if given == "relative" else u.Unit(given, parse_strict="silent")
-        if not any(unit.is_equivalent(known) for known in _EXPOSURE_UNITS.values()):
+        if not _is_exposure(unit):
             raise InputError(f"exposure_unit is {given!r}. Choose {choices}.")
+        return unit
+    unit = u.one if own is None else _without_counts(1 * own).unit
+    if unit != u.one and _is_exposure(unit):
+        # A map that was divided by its peak often keeps its header.
+        if seconds is not None and unit.is_equivalent(u.s) and peak * unit < 0.01 * seconds:
+            raise InputError(
+                f"The exposure map peaks at {peak * unit:.4g}, far below the live time of "
+                f"{seconds:.4g}. Give exposure_unit: {choices}."
+            )
         return unit
     live_times = np.nan if seconds is None else peak / seconds.value
     if peak <= 1.05:

@@ -111,3 +111,10 @@ def test_a_counterparts_own_error_lowers_its_weight():
     others["pixel_error"] = 2.0
     assert match_counterparts(sources, others).offset_err == pytest.approx(alike.offset_err)
     assert (alike.offset_err > 3 * exact.offset_err).all()
+
+
+def test_a_blank_error_is_not_taken_for_an_exact_position():
+    sources, others = lists(np.random.default_rng(1), n=8, matched=8, unrelated=0)
+    alike = match_counterparts(sources, others, counterpart_error=2)
+    others["pixel_error"] = [np.nan] + [2.0] * 7
+    assert match_counterparts(sources, others).offset_err == pytest.approx(alike.offset_err)

@@ -1,9 +1,10 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import QTable
 
-from ks2d_photutils import InputError, KS2DStarFinder, Observation
+from ks2d_photutils import InputError, KS2DStarFinder, Observation, read_observation
 from ks2d_photutils.compare.scenes import simulate_scene
 from ks2d_photutils.rates import count_rates, luminosities
 
@@ -78,3 +79,38 @@ def test_refusals(vignetted):
     ]:
         with pytest.raises(InputError, match=cause):
             call()
+
+
+@pytest.mark.parametrize(
+    ("unit", "scale", "column", "truth"),
+    [
+        ("ks", LIVE_TIME / 1000, "rate", RATE),
+        ("cm**2", AREA, "photon_flux", RATE / AREA),
+        ("m2 s", AREA * LIVE_TIME / 1e4, "photon_flux", RATE / AREA),
+        ("cm**2 s count / photon", AREA * LIVE_TIME, "photon_flux", RATE / AREA),
+        ("count", LIVE_TIME, "rate", RATE),
+        ("no unit at all", LIVE_TIME, "rate", RATE),
+    ],
+)
+def test_a_maps_file_says_its_unit(vignetted, tmp_path, unit, scale, column, truth):
+    counts, share, sources = vignetted
+    fits.writeto(tmp_path / "counts.fits", counts)
+    fits.writeto(tmp_path / "map.fits", share * scale, fits.Header({"BUNIT": unit}))
+    data = read_observation(
+        tmp_path / "counts.fits", exposure=tmp_path / "map.fits", live_time=5 * u.ks
+    )
+    assert data.live_time == LIVE_TIME
+    assert count_rates(sources, data)[column].value == pytest.approx([truth] * 2, rel=0.06)
+
+
+def test_a_maps_unit_goes_with_the_map(vignetted, tmp_path):
+    counts, share, sources = vignetted
+    fits.writeto(tmp_path / "counts.fits", counts)
+    data = read_observation(tmp_path / "counts.fits", exposure=5 * share * u.ks)
+    rates = count_rates(sources, data)["rate"]
+    assert rates.value == pytest.approx([RATE] * 2, rel=0.06)
+    assert u.allclose(
+        count_rates(sources, data, exposure=share, live_time=LIVE_TIME)["rate"], rates
+    )
+    with pytest.raises(InputError, match="far below the live time"):
+        count_rates(sources, exposure=share * u.s, live_time=LIVE_TIME)

@@ -165,7 +165,11 @@ def _add_catalogue_options(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("count rates and luminosities").add_argument
     add("--live-time", type=float, metavar="SECONDS", help="in place of the header's")
-    add("--exposure-unit", metavar="UNIT", help="s, 'cm2 s', cm2 or relative (default: deduced)")
+    add(
+        "--exposure-unit",
+        metavar="UNIT",
+        help="s, 'cm2 s', cm2 or relative (default: its BUNIT, or deduced)",
+    )
     add("--distance", type=_value, metavar="D", help="such as 2.2kpc")
     add(
         "--conversion",
@@ -181,5 +185,5 @@ def _add_catalogue_options(parser: argparse.ArgumentParser) -> None:
         "--counterpart-error",
         type=_value,
         metavar="S",
-        help="their error on each axis (default: the median in their table, or 0)",
+        help="their error on each axis (default: each row's own, or 0)",
     )

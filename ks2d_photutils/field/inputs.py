@@ -57,7 +57,10 @@ def as_observation(
             bad |= _as_mask(part, counts.shape)
     _mask_with_warning(bad, ~np.isfinite(counts), "are NaN or infinite")
 
-    exposure = _exposure(given.exposure if exposure is None else exposure, counts, bad)
+    stated = given.exposure_unit if exposure is None else None
+    exposure = given.exposure if exposure is None else exposure
+    exposure_unit = getattr(exposure, "unit", stated)
+    exposure = _exposure(exposure, counts, bad)
     background = _background(
         given.background if background is None else background, given.unit, bad
     )
@@ -74,6 +77,7 @@ def as_observation(
         counts=counts,
         mask=bad if bad.any() else None,
         exposure=exposure,
+        exposure_unit=exposure_unit,
         background=background,
         error=error,
         events=None if given.events is None else _unmasked_events(given.events, bad),

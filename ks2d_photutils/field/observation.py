@@ -54,6 +54,8 @@ class Observation:
     physical : tuple of float or None
         ``(x_scale, x_offset, y_scale, y_offset)``, which turn an image's 0-based pixels into DS9's
         physical coordinates. None where the file has no pixels of its own.
+    exposure_unit : `~astropy.units.Unit` or None
+        Unit of `exposure`, if the map stated one.
     """
 
     counts: FloatArray
@@ -70,6 +72,7 @@ class Observation:
     meta: dict[str, Any] = field(default_factory=dict)
     origin: tuple[float, float] = (0.0, 0.0)
     physical: tuple[float, float, float, float] | None = (1.0, 1.0, 1.0, 1.0)
+    exposure_unit: u.UnitBase | None = None
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.counts, dtype=dtype, copy=copy)

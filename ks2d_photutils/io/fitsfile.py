@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning, AstropyWarning
@@ -198,6 +199,14 @@ def read_pixels(hdu: Any, rows: slice = slice(None), columns: slice = slice(None
     if blank is not None and stored.dtype.kind in "iu":
         pixels[pixels == blank + (header_number(hdu.header, "BZERO") or 0)] = np.nan
     return pixels
+
+
+def header_unit(header: fits.Header) -> u.UnitBase | None:
+    """Return the unit of an image's pixels, or None if it has none that astropy knows."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", u.UnitsWarning)
+        unit = u.Unit(str(header.get("BUNIT") or ""), parse_strict="silent")
+    return None if isinstance(unit, u.UnrecognizedUnit) or unit == u.one else unit
 
 
 def header_number(header: fits.Header, *keys: str) -> float | None:

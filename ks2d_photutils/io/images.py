@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from ..errors import InputError, KS2DWarning
 from ..field.observation import Length, Observation
-from .fitsfile import image_axes, image_physical, image_shape, read_pixels, sky_wcs
+from .fitsfile import header_unit, image_axes, image_physical, image_shape, read_pixels, sky_wcs
 from .window import Box, bin_width, binned_wcs, check_grid_size, requested_box
 
 _PIXELS_PER_READ = 2**24
@@ -57,22 +57,13 @@ def read_image(
         for each in hdus
         if each.name == "MASK" and each is not hdu and each.is_image and each.shape == hdu.shape
     ]
-    origin = start + (width - 1) / 2
+    origin, unit = start + (width - 1) / 2, header_unit(hdu.header)
     return Observation(
         binned(hdu),
         mask=binned(masks[0]) != 0 if masks else None,
         wcs=binned_wcs(wcs, origin, width),
         pixel_size=float(width),
-        unit=_unit(hdu.header),
+        unit=None if unit in (u.count, u.photon) else unit,
         origin=(float(origin[0]), float(origin[1])),
         physical=image_physical(hdu.header) or (1.0, 1.0, 1.0, 1.0),
     )
-
-
-def _unit(header: fits.Header) -> u.UnitBase | None:
-    """Return the unit of the pixels, or None for plain counts and units unknown to astropy."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", u.UnitsWarning)
-        unit = u.Unit(str(header.get("BUNIT") or ""), parse_strict="silent")
-    plain = isinstance(unit, u.UnrecognizedUnit) or unit in (u.one, u.count, u.photon)
-    return None if plain else unit

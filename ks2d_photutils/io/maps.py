@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.wcs import WCS
 from scipy import sparse
@@ -18,6 +19,7 @@ from ..field.coordinates import sky_to_pixel
 from ..field.inputs import without_unit_axes
 from ..field.observation import Observation
 from .fitsfile import (
+    header_unit,
     image_axes,
     image_hdu,
     image_physical,
@@ -45,12 +47,14 @@ class Aligned:
     """Of each pixel, in pixels of the map."""
     covered: BoolArray
     """Where the map covers the whole pixel."""
+    unit: u.UnitBase | None
 
 
-def aligned_exposure(source: Any, observation: Observation, whole: Box) -> FloatArray:
-    """Return the mean exposure of each pixel: 0 where the map does not reach."""
+def aligned_exposure(source: Any, observation: Observation, whole: Box) -> FloatArray | u.Quantity:
+    """Return the mean exposure of each pixel, with any unit: 0 where the map does not reach."""
     aligned = _align(source, "exposure map", observation, whole, _zero_unless_positive)
-    return np.where(aligned.covered, aligned.mean, 0.0)
+    exposure = np.where(aligned.covered, aligned.mean, 0.0)
+    return exposure if aligned.unit is None else exposure << aligned.unit
 
 
 def aligned_background(source: Any, observation: Observation, whole: Box) -> FloatArray:
@@ -80,7 +84,8 @@ def _align(
     if not isinstance(source, str | os.PathLike):
         values = without_unit_axes(np.ma.filled(np.ma.array(source, dtype=np.float64), np.nan))
         transform = _by_shape(values.shape, name, observation, whole)
-        return _resample(prepare(np.asarray(values)), transform, observation.shape, name)
+        unit = getattr(source, "unit", None)
+        return _resample(prepare(np.asarray(values)), unit, transform, observation.shape, name)
     name = f"{name} {source}"
     with open_fits(source) as (hdus, named):
         hdu = image_hdu(hdus, named, source)
@@ -91,8 +96,8 @@ def _align(
             transform = partial(_through_physical, observation, physical)
         else:
             transform = _by_shape(image_shape(hdu), name, observation, whole)
-        values = read_pixels(hdu)
-    return _resample(prepare(values), transform, observation.shape, name)
+        values, unit = read_pixels(hdu), header_unit(hdu.header)
+    return _resample(prepare(values), unit, transform, observation.shape, name)
 
 
 def _through_sky(
@@ -126,7 +131,11 @@ def _by_shape(shape: tuple[int, ...], name: str, observation: Observation, whole
 
 
 def _resample(
-    values: FloatArray, transform: Transform, shape: tuple[int, ...], name: str
+    values: FloatArray,
+    unit: u.UnitBase | None,
+    transform: Transform,
+    shape: tuple[int, ...],
+    name: str,
 ) -> Aligned:
     rows, columns = shape
     x, y = transform(
@@ -148,7 +157,7 @@ def _resample(
             f"The {name} cannot be aligned: it does not overlap the data. "
             "Check that it belongs to this observation."
         )
-    return Aligned(mean, area, coverage > 1 - 2 * _TOLERANCE)
+    return Aligned(mean, area, coverage > 1 - 2 * _TOLERANCE, unit)
 
 
 def _overlaps(edges: FloatArray, n_map: int) -> sparse.csr_array:

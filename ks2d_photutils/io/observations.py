@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
@@ -45,7 +46,7 @@ def read_observation(
     exposure: Any = None,
     mask: Any = None,
     fwhm: Length | None = None,
-    live_time: float | None = None,
+    live_time: float | u.Quantity | None = None,
 ) -> Observation:
     """Read a FITS image or event list.
 
@@ -70,13 +71,13 @@ def read_observation(
     background : path, array or float, optional
         A map of expected counts, or the counts in one pixel of the file.
     exposure : path or array, optional
-        An exposure map, in any unit. Unexposed pixels are masked.
+        An exposure map, in any unit, which is kept for count rates. Unexposed pixels are masked.
     mask : path or array, optional
         An image that is non-zero on the pixels to leave out, or a file of regions to leave out.
     fwhm : length, optional
         Width of the PSF, which only guides the default `bin`. Without it, the width is
         estimated from the photons.
-    live_time : float, optional
+    live_time : float or `~astropy.units.Quantity`, optional
         In seconds, to replace the header's.
 
     Returns
@@ -105,8 +106,8 @@ def read_observation(
             if value := _card(key, hdu.header, hdus[0].header):
                 meta[name] = value
         live_time = _live_time(hdu, hdus[0].header) if live_time is None else live_time
-    if live_time is not None and not 0 < live_time < np.inf:
-        raise InputError(f"The live time is {live_time}. Give seconds above 0.")
+    if live_time is not None:
+        live_time = _in_seconds(live_time)
 
     if energy is not None:
         meta["energy"] = [str(limit) for limit in energy]
@@ -151,6 +152,16 @@ def _live_time(hdu: Any, primary: fits.Header) -> float | None:
             KS2DWarning,
             stacklevel=3,
         )
+    return seconds
+
+
+def _in_seconds(live_time: Any) -> float:
+    try:
+        seconds = float(u.Quantity(live_time, u.s).value)
+    except (TypeError, ValueError):
+        seconds = np.nan
+    if not 0 < seconds < np.inf:
+        raise InputError(f"The live time is {live_time}. Give seconds above 0.")
     return seconds
 
 
