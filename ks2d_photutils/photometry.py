@@ -176,6 +176,7 @@ class KS2DPhotometry:
         *,
         psf_shape: Any = None,
         include_local_bkg: bool = False,
+        include_localbkg: bool = False,
     ) -> FloatArray | u.Quantity:
         """Return the fitted sources, in the data's units and pixels; 0 where there are no data.
 
@@ -187,6 +188,8 @@ class KS2DPhotometry:
             Taken as photutils takes it, and not used: the whole PSF is drawn.
         include_local_bkg : bool, optional
             Whether to add the fitted background, over the whole image.
+        include_localbkg : bool, optional
+            The same, as photutils spelled it before version 3.
 
         Returns
         -------
@@ -198,11 +201,16 @@ class KS2DPhotometry:
                 f"The fitted image has shape {observation.shape}, not {tuple(shape)}. "
                 "Leave the argument out."
             )
-        image = self._run.images[bool(include_local_bkg)].copy()
+        image = self._run.images[bool(include_local_bkg or include_localbkg)].copy()
         return image if observation.unit is None else image << observation.unit
 
     def make_residual_image(
-        self, data: Any = None, *, psf_shape: Any = None, include_local_bkg: bool = False
+        self,
+        data: Any = None,
+        *,
+        psf_shape: Any = None,
+        include_local_bkg: bool = False,
+        include_localbkg: bool = False,
     ) -> Any:
         """Return the data less the model image.
 
@@ -210,7 +218,7 @@ class KS2DPhotometry:
         ----------
         data : array_like, `~astropy.units.Quantity` or `~astropy.nddata.NDData`, optional
             By default, the data that were fitted, with 0 on masked pixels.
-        psf_shape, include_local_bkg
+        psf_shape, include_local_bkg, include_localbkg
             As in `make_model_image`.
 
         Returns
@@ -219,6 +227,7 @@ class KS2DPhotometry:
             Of the same kind as `data`.
         """
         data = self._run.solution.observation if data is None else data
+        include_local_bkg = include_local_bkg or include_localbkg
         if isinstance(data, NDData):
             values = data.data if data.unit is None else data.data << data.unit
             residual = self.make_residual_image(values, include_local_bkg=include_local_bkg)

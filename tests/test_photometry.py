@@ -186,3 +186,11 @@ def test_errors_and_ks_pvalues_mean_what_they_say():
         rejected.append(np.mean(table["ks_pvalue"] < 0.05))
     assert all(0.61 < share < 0.75 for share in np.hstack(held).mean(axis=1))
     assert 0.02 < np.mean(rejected) < 0.09
+
+
+def test_the_background_option_in_its_older_spelling(scene, phot):
+    whole = phot.make_model_image(include_local_bkg=True)
+    assert whole.sum() > phot.make_model_image().sum()
+    np.testing.assert_array_equal(phot.make_model_image(include_localbkg=True), whole)
+    residual = phot.make_residual_image(scene.counts, include_localbkg=True)
+    np.testing.assert_array_equal(residual, scene.counts - whole)
