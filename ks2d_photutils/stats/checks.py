@@ -37,6 +37,22 @@ def as_points(points: ArrayLike, name: str = "points", n_axes: int = 2) -> Float
     return array
 
 
+def as_two_samples(
+    points1: ArrayLike,
+    points2: ArrayLike,
+    names: tuple[str, str] = ("points1", "points2"),
+    n_axes: int = 2,
+) -> tuple[FloatArray, FloatArray]:
+    """Return two sets of points, the second in the unit of the first if both are quantities."""
+    unit, convert = getattr(points1, "unit", None), getattr(points2, "to", None)
+    if unit is not None and convert is not None:
+        try:
+            points2 = convert(unit)
+        except ValueError as error:
+            raise InputError(f"{' and '.join(names)} need like units: {error}.") from None
+    return as_points(points1, names[0], n_axes), as_points(points2, names[1], n_axes)
+
+
 def as_image(image: ArrayLike, name: str) -> FloatArray:
     """Return a finite 2-D array without negative values; masked pixels become zero."""
     array = as_floats(image, name, masked_as=0.0)

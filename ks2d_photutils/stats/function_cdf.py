@@ -40,12 +40,22 @@ def _for_arrays(function: CDF, x: float, y: float) -> CDF:
     return looped
 
 
+def _spans_unit_square(function: CDF) -> bool:
+    """Say whether the function rises from 0 to 1 over the unit square, as ``x * y`` does."""
+    with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+        corners = function(np.array([1.0, 0.0, 1.0]), np.array([1.0, 1.0, 0.0]))
+        return bool(np.allclose(np.ravel(corners), [1, 0, 0], rtol=0, atol=_NEGLIGIBLE_TAIL))
+    return False
+
+
 class FunctionCDF:
     """A user's continuous CDF, whose support is sought outwards from the given (n, 2) points."""
 
     def __init__(self, function: CDF, points: FloatArray) -> None:
         self._centre = np.median(points, axis=0)
-        self._function = _for_arrays(function, *self._centre)
+        self._function = plain = _for_arrays(function, *self._centre)
+        if points.min() >= 0 and points.max() <= 1 and _spans_unit_square(plain):
+            self._function = lambda x, y: plain(np.clip(x, 0, 1), np.clip(y, 0, 1))
         spread = np.ptp(points, axis=0)
         self._scale = np.where(spread > 0, spread, 1.0)
         self._low, self._high = self._find_support()

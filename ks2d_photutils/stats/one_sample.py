@@ -36,8 +36,9 @@ def ks2d_1samp(
     points : (n, 2) array_like
         x and y of each point.
     model : callable or (ny, nx) array_like
-        A continuous CDF ``f(x, y)``, valid on the whole plane, or an image of expected counts on
-        any scale, whose pixel (i, j) is centred on x = j, y = i.
+        A continuous CDF ``f(x, y)``, valid on the whole plane or rising from 0 to 1 over the unit
+        square; or an image of expected counts on any scale, whose pixel (i, j) is centred on
+        x = j, y = i.
     n_resamples : int
         The number of samples simulated from the model for the p-value; 0 skips it.
     seed : int, `numpy.random.Generator` or None

@@ -5,7 +5,7 @@ from numba import njit
 from numpy.typing import ArrayLike
 
 from .._typing import BoolArray, FloatArray, IntArray
-from .checks import as_points
+from .checks import as_points, as_two_samples
 from .function_cdf import CDF
 from .one_sample import Model, as_model, parent_image
 from .permutation import permutation_test
@@ -159,7 +159,7 @@ def peacock_2samp(
     -------
     `~ks2d_photutils.stats.KSResult`
     """
-    first, second = as_points(points1, "points1"), as_points(points2, "points2")
+    first, second = as_two_samples(points1, points2)
     n1, n2 = len(first), len(second)
     pooled = np.vstack([first, second])
     order = np.argsort(pooled[:, 0])

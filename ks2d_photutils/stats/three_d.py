@@ -8,7 +8,7 @@ from scipy.special import pdtr
 
 from .._typing import BoolArray, FloatArray
 from ..errors import InputError
-from .checks import as_counts_and_model, as_points
+from .checks import as_counts_and_model, as_two_samples
 from .image_cdf import cdf_table
 from .images import draw_counts
 from .permutation import permutation_test
@@ -83,7 +83,7 @@ def ks3d_2samp(
     -------
     `~ks2d_photutils.stats.KSResult`
     """
-    first, second = as_points(points1, "points1", 3), as_points(points2, "points2", 3)
+    first, second = as_two_samples(points1, points2, n_axes=3)
     n1, n2 = len(first), len(second)
     count = _OctantCounter(np.vstack([first, second]))
     pooled = count(np.ones(n1 + n2, bool))

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from .._typing import BoolArray, FloatArray, IntArray
 from .centre import Center, check_center, gaps_around, position_labels
-from .checks import as_points
+from .checks import as_two_samples
 from .permutation import effective_size, random_labels
 from .quadrants import CountArray, largest_gap, sort_points, sweep
 from .resampling import KSResult, Seed, block_size_for, make_result, monte_carlo
@@ -118,7 +118,7 @@ def ks2d_2samp(
         ``z`` is D times the square root of ``n1 * n2 / (n1 + n2)``.
     """
     check_center(center)
-    first, second = as_points(points1, "points1"), as_points(points2, "points2")
+    first, second = as_two_samples(points1, points2)
     pool = PooledSamples(first, second, center)
     null = pool.null_gaps(n_resamples, seed, threads).mean(axis=1)
     return make_result(
@@ -158,7 +158,7 @@ def ks2d_pseudo_1samp(
         ``z`` is D times the square root of n.
     """
     check_center(center)
-    observed = as_points(points)
-    pool = PooledSamples(observed, as_points(simulation, "simulation"), center)
+    observed, simulated = as_two_samples(points, simulation, ("points", "simulation"))
+    pool = PooledSamples(observed, simulated, center)
     null = pool.null_gaps(n_resamples, seed, threads)[:, 0]
     return make_result(pool.gaps(pool.in_first)[0], len(observed), null)

@@ -122,7 +122,7 @@ def test_warns_of_points_that_an_image_cannot_give(image, points, message):
         ({"model": [[1, -1]]}, "negative"),
         ({"model": [[1, np.nan]]}, "NaN"),
         ({"model": np.ones(4)}, "2-D"),
-        ({"model": lambda x, y: x * y}, "clip"),
+        ({"model": lambda x, y: x * y / 4}, "clip"),
         ({"model": lambda x, y: np.exp(-(x**2) - y**2)}, "does not rise"),
         ({"model": lambda x, y: unit_square(np.floor(4 * x) / 4, y)}, "jumps"),
         (
@@ -140,3 +140,8 @@ def test_warns_of_points_that_an_image_cannot_give(image, points, message):
 def test_refusals(change, message):
     with pytest.raises(InputError, match=message):
         ks2d_1samp(**{"points": [[0.1, 0.2], [0.3, 0.4]], "model": unit_square, **change})
+
+
+def test_a_cdf_of_the_unit_square_needs_no_clipping(rng):
+    points = rng.random((50, 2))
+    assert ks2d_1samp(points, lambda x, y: x * y) == ks2d_1samp(points, unit_square)

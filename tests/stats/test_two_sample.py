@@ -1,10 +1,11 @@
+import astropy.units as u
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from ks2d_photutils import ks2d_1samp, ks2d_2samp
+from ks2d_photutils import InputError, ks2d_1samp, ks2d_2samp
 from ks2d_photutils.stats import draw_points, ks2d_pseudo_1samp, ks3d_2samp, peacock_2samp
 
 tied_points = arrays(int, st.tuples(st.integers(1, 30), st.just(2)), elements=st.integers(-4, 4))
@@ -51,3 +52,15 @@ def test_pseudo_test_tends_to_the_one_sample_test(blend):
     points, simulation = draw_points(blend, 100), draw_points(blend, 200_000, seed=1)
     pseudo = ks2d_pseudo_1samp(points, simulation, n_resamples=0)
     assert pseudo.z == pytest.approx(ks2d_1samp(points, blend).z, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("test", "n_axes"),
+    [(ks2d_2samp, 2), (ks2d_pseudo_1samp, 2), (peacock_2samp, 2), (ks3d_2samp, 3)],
+)
+def test_samples_in_different_units(test, n_axes, rng):
+    first, second = rng.random((2, 30, n_axes))
+    mixed = test(first * u.deg, 60 * second * u.arcmin, n_resamples=0)
+    assert mixed.statistic == test(first, second, n_resamples=0).statistic
+    with pytest.raises(InputError, match="like units"):
+        test(first * u.deg, second * u.pixel)
