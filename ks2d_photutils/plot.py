@@ -77,7 +77,8 @@ def plot_overview(photometry: KS2DPhotometry, figure: Figure | None = None) -> F
     data_shown, model_shown = close.smoothed(observation.counts), close.smoothed(model)
     residual = whole.significance(equivalent.counts, (model + equivalent.offset) * equivalent.gain)
     norm, ticks = _brightness_scale(data_shown, model_shown)
-    brightness = "gray_r", norm, ticks, f"{observation.unit or 'Counts'} per pixel"
+    cell = "pixel" if observation.pixel_size == 1 else "bin"
+    brightness = "gray_r", norm, ticks, f"{observation.unit or 'Counts'} per {cell}"
     sigmas = "RdBu_r", Normalize(-_RESIDUAL_SIGMAS, _RESIDUAL_SIGMAS), None, "Sigmas"
     title = f"Data: {len(sources)} source{'s' * (len(sources) != 1)}"
     panels = [
@@ -231,7 +232,9 @@ def _draw_steps(axes: Axes, steps: QTable, n_found: int) -> None:
         if rows.any():
             axes.plot(n[rows], z[rows], "o", color="0.2", mfc=fill, label=label, zorder=3)
     for x, y, pvalue in zip(n, z, steps["pvalue"], strict=True):
-        axes.annotate(f"p={pvalue:.2g}", (x, y), (3, 7), textcoords="offset points", size=8)
+        # The simulations are too few to tell smaller chances apart.
+        label = "p<0.01" if pvalue < 0.01 else f"p={pvalue:.2g}"
+        axes.annotate(label, (x, y), (3, 7), textcoords="offset points", size=8)
     if z.max() > 10 * z.min() > 0:
         axes.set(yscale="log", ylim=(z.min() / 1.5, 2 * z.max()))
         axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_locator=NullLocator())

@@ -5,6 +5,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
 
 from .flags import SourceFlag
+from .search.goodness import N_RESAMPLES
 from .search.measure import POOR_FIT
 
 _MOST_ROWS = 15
@@ -16,7 +17,8 @@ def summarize(table: QTable) -> str:
     """Describe the data, the brightest sources, the PSF and the fit of a file's catalogue."""
     meta = table.meta
     lines = [_data_line(meta), "", *_source_lines(table), "", *_psf_lines(meta)]
-    lines.append(f"Background: {meta['background']}; mean {meta['background_mean']:.3g} a pixel.")
+    level = meta["background_mean"] / meta["grid"]["pixel_size"] ** 2  # as --background takes it
+    lines.append(f"Background: {meta['background']}; mean {level:.3g} a pixel of the file.")
     if "boresight" in meta and len(table):
         lines.append(_boresight_line(meta))
     return "\n".join([*lines, _verdict(table)])
@@ -68,7 +70,9 @@ def _psf_lines(meta: dict) -> list[str]:
     from_file = meta["psf"].endswith("ImagePSF()")
     lines = [f"PSF: {meta['options']['psf'] if from_file else meta['psf']}"]
     if not fit:
-        given = "psf" in meta["options"] or "fwhm" in meta["options"]
+        if "fwhm" in meta["options"]:
+            return [f"{lines[0]}, as given."]
+        given = "psf" in meta["options"]
         return [*lines, f"  as given; FWHM {fwhm:.3g} pixels of the file."] if given else []
     sources = f"{fit['n_sources']} source{'s' * (fit['n_sources'] != 1)}"
     how = f"corrected to fit {sources}" if "given" in fit else f"fitted to {sources}"
@@ -101,7 +105,8 @@ def _verdict(table: QTable) -> str:
     test = table.meta["ks"]
     if np.isnan(test["pvalue"]):
         return "Fit: there are no counts to test."
-    figures = f"whole-field K-S test: Z = {test['z']:.2f}, p = {test['pvalue']:.2g}"
+    relation = "<=" if test["pvalue"] <= 1 / (N_RESAMPLES + 1) else "="
+    figures = f"whole-field K-S test: Z = {test['z']:.2f}, p {relation} {test['pvalue']:.2g}"
     poor = np.count_nonzero(table["flags"] & SourceFlag.POOR_FIT)
     if test["pvalue"] < POOR_FIT:
         return (

@@ -28,6 +28,7 @@ def test_sources_and_steps_are_drawn_on_sky_axes():
     np.testing.assert_allclose(centres, [[10, 12], [30, 20]], atol=0.5)
     assert np.abs(residual.images[0].get_array()).max() < 4
     np.testing.assert_array_equal(steps.containers[0][0].get_ydata(), photometry.steps["z"])
+    assert steps.texts[0].get_text() == "p<0.01"
 
 
 def test_a_missed_source_stands_out_in_the_residual_of_a_wide_field():

@@ -10,7 +10,7 @@ from astropy.wcs import WCS
 from matplotlib.figure import Figure
 from regions import Regions
 
-from ks2d_photutils import KS2DPhotometry
+from ks2d_photutils import KS2DPhotometry, detect_file
 from ks2d_photutils.cli import main
 from ks2d_photutils.compare import score, simulate_scene
 from ks2d_photutils.io import read_catalogue
@@ -84,6 +84,23 @@ def test_a_list_keeps_its_row_numbers_and_a_warning_is_one_line(capsys):
         "ks2d: warning: 1 of the 3 starting positions are off the data and were left out.\n"
     )
     assert "Fit: poor" in printed.out
+    assert "p <= 0.002" in printed.out
+
+
+def test_the_printed_background_can_be_given_back(capsys):
+    assert ks2d("detect bare.fits --fwhm 4 --bin 2 --background 0.05 -o out") == 0
+    printed = capsys.readouterr().out
+    assert "mean 0.05 a pixel of the file" in printed
+    assert "PSF: Gaussian, FWHM 4 pixels, as given." in printed
+
+
+def test_each_counterpart_is_weighed_by_its_own_error():
+    sky = WCS(SKY).pixel_to_world(SCENE.truth["x"] + [1, 1, 1, 3], SCENE.truth["y"])
+    errors = {"pos_err": [0.05, 0.05, 0.05, 4.0]}
+    Table({"ra": sky.ra.deg, "dec": sky.dec.deg} | errors).write("stars.csv")
+    table = detect_file("sky.fits.gz", fwhm=4, counterparts="stars.csv").table
+    assert table.meta["boresight"]["n_matched"] == 4
+    assert table.meta["boresight"]["offset"] == pytest.approx([1, 0], abs=0.2)
 
 
 def test_an_image_of_zeros_has_no_rows(capsys):
