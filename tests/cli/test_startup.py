@@ -4,7 +4,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from astropy.io import fits
 
 from ks2d_photutils import __version__, demo
 from ks2d_photutils.cli import main
@@ -62,3 +64,11 @@ def test_the_help_and_the_manual_name_every_choice(capsys, monkeypatch):
     shown = capsys.readouterr().out
     assert [name for name in BASELINES if name not in shown] == []
     assert [option for option in re.findall(r"--[a-z-]+", shown) if option not in manual] == []
+
+
+def test_a_clean_batch_writes_nothing_to_standard_error(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fits.writeto("zeros.fits", np.zeros((16, 16)))
+    run = python("-m", "ks2d_photutils", "batch", "zeros.fits", "--fwhm", "3", "--workers", "1")
+    assert "1 done" in run.stdout
+    assert run.stderr == ""
