@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
+from astropy.modeling.models import custom_model
 from astropy.table import Table
 from photutils.utils import NoDetectionsWarning
 
-from .compare import Comparison, make_scene, run_comparison
+from .compare import Comparison, run_comparison
 from .compare.baselines import BASELINES, default_baselines
 from .field.observation import Observation
 from .finder import KS2DStarFinder
@@ -17,7 +17,6 @@ from .io.atomic import atomic_files
 from .io.fitsfile import FilePath
 from .options import Options
 from .photometry import KS2DPhotometry
-from .psf import KingPSF
 from .search.settings import Settings
 
 OUTPUTS = ("comparison.ecsv", "comparison.reg", "comparison.png")
@@ -38,16 +37,15 @@ def compare_file(
     observation, arguments = Options(**options).load(path)
     known = None if truth is None else read_positions(truth, observation)
     ours = KS2DStarFinder(**arguments, progress_bar=progress_bar)
-    shape = {"psf": arguments["psf"], "fwhm": arguments["fwhm"]}
-    if Settings.of(ours).fits_psf:
-        shape = _fitted_shape(observation, arguments | {"progress_bar": progress_bar})
-    else:
-        _load_kernels(ours.method)
+    # This first run also loads the compiled code, which is then not counted in our finder's time.
+    shape, description = _shape_in_use(observation, arguments | {"progress_bar": progress_bar})
     profile = Settings(**shape).profile(observation)
     assert profile is not None
     others = default_baselines(profile.fwhm / observation.pixel_size, names)
     entrants: dict[str, Any] = {"ks2d": ours, **others}
-    return run_comparison(observation, entrants, known, **shape)
+    comparison = run_comparison(observation, entrants, known, **shape)
+    comparison.table.meta["psf"] = description or comparison.table.meta["psf"]
+    return comparison
 
 
 def write_comparison(comparison: Comparison, directory: FilePath, *, overwrite: bool) -> None:
@@ -69,30 +67,27 @@ def describe_comparison(comparison: Comparison) -> str:
         "",
         f"shared: sources within {table.meta['radius']:.3g} pixels of one of ks2d's.",
         "ks_pvalue: low if point sources at those positions do not describe the image.",
+        f"  The PSF of that test: {table.meta['psf']}.",
         "The other finders ran at their default settings, with a Gaussian of the PSF's width.",
     ]
     return "\n".join(lines)
 
 
-def _fitted_shape(observation: Observation, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return the PSF that the field's sources show, with which every list is then tested."""
+def _shape_in_use(
+    observation: Observation, arguments: dict[str, Any]
+) -> tuple[dict[str, Any], str | None]:
+    """Return the PSF with which every list is tested, and its description if it was fitted.
+
+    With a PSF that is known to be wrong, the list that cuts a source into most pieces would win.
+    """
     photometry = KS2DPhotometry(**arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NoDetectionsWarning)
         photometry(observation)
-    assert photometry.finder_results is not None
-    meta = photometry.finder_results.meta
-    if "slope" not in meta.get("psf_fit", {}):
-        return {"fwhm": meta["fwhm"] * observation.pixel_size}
-    fit = meta["psf_fit"]
-    core = fit["fwhm"] / (2 * np.sqrt(2 ** (1 / fit["slope"]) - 1))
-    ellipticity = 1 - 1 / fit["axis_ratio"]
-    return {
-        "psf": KingPSF(core=core, slope=fit["slope"], ellipticity=ellipticity, theta=fit["theta"])
-    }
-
-
-def _load_kernels(method: str) -> None:
-    """Load the compiled code, so that this is not counted in our finder's time."""
-    scene = make_scene("single")
-    KS2DStarFinder(fwhm=scene.fwhm, method=method)(scene.counts)
+    solution = photometry._run.solution
+    profile = solution.model.psf.profile
+    as_given = not (solution.psf.fitted or solution.settings.fits_psf)
+    if as_given or profile.integrated or profile.varies:  # a plain function is neither of these
+        return {"psf": arguments["psf"], "fwhm": arguments["fwhm"]}, None
+    fitted = custom_model(lambda x, y, x_0=0, y_0=0: profile.brightness(x - x_0, y - y_0, 0, 0))
+    return {"psf": fitted()}, profile.description
