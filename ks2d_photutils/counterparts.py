@@ -21,7 +21,7 @@ __all__ = ["CounterpartMatch", "match_counterparts"]
 _USUAL_REACH = 4.0  # FWHM
 _SECURE = 0.95
 _MATCH_CHI2 = 11.83  # holds 99.73% of real pairs
-_NAME_COLUMNS = ("name", "label", "id")
+_NAME_COLUMNS = ("name", "label", "id", "row")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +122,7 @@ def match_counterparts(
         if reach and len(result):
             warnings.warn(
                 f"No boresight offset within {reach:.3g} pixels is secure, so none was applied. "
-                "Check the catalogue, or change max_offset.",
+                "Check the catalogue, or change max_offset (--max-offset).",
                 KS2DWarning,
                 stacklevel=2,
             )

@@ -140,8 +140,9 @@ def _stage(description: str, shown: bool) -> tqdm:
 def _starting_list(init: Any, observation: Observation) -> Any:
     if init is None or (isinstance(init, str) and init == "lucy"):
         return init
-    start = read_positions(init, observation)["x", "y"]
-    start["id"] = np.arange(1, len(start) + 1)
+    listed = read_positions(init, observation)
+    start = listed["x", "y"]
+    start["id"] = listed["row"] if "row" in listed.colnames else np.arange(1, len(start) + 1)
     inside, _ = event_pixels(np.column_stack([start["x"], start["y"]]), observation.shape)
     if len(start) and not inside.any():
         raise InputError("No starting position is on the data. Check --init and the window.")

@@ -85,7 +85,9 @@ def count_rates(
         record["exposure_unit"] = str(unit) or "relative"
     if not (local.unit.is_equivalent(u.s) or local.unit.is_equivalent(u.cm**2 * u.s)):
         if seconds is None:
-            raise InputError("The live time is not known. Give live_time, in seconds.")
+            raise InputError(
+                "The live time is not known. Give live_time (--live-time), in seconds."
+            )
         local = local * seconds
 
     if local.unit.is_equivalent(u.s):
@@ -166,6 +168,7 @@ def _exposure_unit(
 ) -> u.UnitBase:
     """Return the unit that the user gave, or else the map's own, or else the one it looks like."""
     choices = "'s', 'cm2 s', 'cm2' or 'relative'"
+    remedy = f"Give exposure_unit (--exposure-unit): {choices}."
     if given is not None:
         unit = u.one if given == "relative" else u.Unit(given, parse_strict="silent")
         if not _is_exposure(unit):
@@ -177,7 +180,7 @@ def _exposure_unit(
         if seconds is not None and unit.is_equivalent(u.s) and peak * unit < 0.01 * seconds:
             raise InputError(
                 f"The exposure map peaks at {peak * unit:.4g}, far below the live time of "
-                f"{seconds:.4g}. Give exposure_unit: {choices}."
+                f"{seconds:.4g}. {remedy}"
             )
         return unit
     live_times = np.nan if seconds is None else peak / seconds.value
@@ -188,8 +191,7 @@ def _exposure_unit(
     if live_times > 3 or peak > _LONGEST_OBSERVATION:
         return _EXPOSURE_UNITS["cm2 s"]
     raise InputError(
-        f"The exposure map peaks at {peak:.4g}, which does not show its unit. "
-        f"Give exposure_unit: {choices}."
+        f"The exposure map peaks at {peak:.4g}, which does not show its unit. {remedy}"
     )
 
 

@@ -33,7 +33,8 @@ def _data_line(meta: dict) -> str:
     grid, (rows, columns) = meta["grid"], meta["grid"]["shape"]
     kind = "image" if grid["kind"] == "image" else "event list"
     binned = "" if grid["pixel_size"] == 1 else f" (--bin {grid['pixel_size']:.4g})"
-    return f"{meta['observation']['file']}: {kind}, {columns} x {rows} pixels{binned}"
+    line = f"{meta['observation']['file']}: {kind}, {columns} x {rows} pixels{binned}"
+    return line if grid.get("physical") else f"{line}; a pixel of the file is 1 arcsecond"
 
 
 def _source_lines(table: QTable) -> list[str]:
@@ -41,8 +42,9 @@ def _source_lines(table: QTable) -> list[str]:
         return ["No sources were found."]
     rows = Table(table[:_MOST_ROWS])
     shown = Table({"id": rows["id"]})
-    for name in next(pair for pair in _POSITIONS if pair[0] in rows.colnames):
-        shown[name[0]] = [f"{value:.2f}" for value in rows[name]]
+    if table.meta["grid"].get("physical"):  # events with only sky positions have no pixels
+        for name in next(pair for pair in _POSITIONS if pair[0] in rows.colnames):
+            shown[name[0]] = [f"{value:.2f}" for value in rows[name]]
     if "ra" in rows.colnames:
         sky = SkyCoord(rows["ra"], rows["dec"])
         shown["ra"] = sky.ra.to_string("hourangle", sep=":", precision=2, pad=True)

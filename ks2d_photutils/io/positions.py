@@ -42,7 +42,8 @@ def read_positions(source: FilePath | Table, observation: Observation | None = N
         are known: ``name``; ``x`` and ``y``, in 0-based pixels of ``observation.counts`` (always
         present with an observation; without one, pixels of the file); ICRS ``ra`` and ``dec``;
         ``flux``; and the error along one axis, as an angle in ``position_error`` and in the pixels
-        of ``x`` and ``y`` in ``pixel_error``.
+        of ``x`` and ``y`` in ``pixel_error``. If rows without a position were left out, ``row``
+        holds each one's place in the list, from 1.
     """
     content, where = source, "the table"
     if not isinstance(source, Table):
@@ -61,6 +62,7 @@ def read_positions(source: FilePath | Table, observation: Observation | None = N
         if not known.any():
             raise InputError(f"No row of {where} has a position. Fill in the position columns.")
         _warn(f"{np.count_nonzero(~known)} rows of {where} have no position and were left out.")
+        result["row"] = np.arange(1, len(result) + 1)
         result = result[known]
     if observation and len(result) and not _n_inside((result["x"], result["y"]), observation):
         _warn(f"No position in {where} lies on the data. Check its coordinates and their system.")

@@ -2,12 +2,13 @@
 
 import csv
 import re
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
 from astropy.table import Column, Table
 
-from ..errors import InputError
+from ..errors import InputError, KS2DWarning
 from .columns import ALL_PAIRS, angle_unit, find_pair, plain_name
 from .fitsfile import FilePath
 
@@ -25,6 +26,7 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}")
 )
 _BLANKS = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "indef"}
+_SUMMARY = r"((grand )?totals?|sum|mean|average):?"
 
 Row = tuple[int, list[str]]
 
@@ -46,6 +48,13 @@ def read_columns(text: str, path: FilePath) -> Table:
         for name, h in zip(names, headings, strict=True)
     ]
     rows = [row for row in rows if row[1][: len(headings)] != headings]  # files joined end to end
+    if rows and re.fullmatch(_SUMMARY, rows[-1][1][0].strip(), re.IGNORECASE):
+        number, cells = rows.pop()
+        warnings.warn(
+            f"Line {number} of {path} ({cells[0].strip()}) sums up the others and was left out.",
+            KS2DWarning,
+            stacklevel=3,
+        )
     if rows and not any(map(_is_value, rows[0][1])) and any(map(angle_unit, rows[0][1])):
         units = [angle_unit(cell) for cell in rows.pop(0)[1]] + [None] * len(names)
 

@@ -198,7 +198,7 @@ def test_reproduce_gets_its_options_and_prints_its_tables(monkeypatch, capsys):
     ]
 
 
-@pytest.mark.parametrize("psf", ["--fwhm 4", "--psf auto"])
+@pytest.mark.parametrize("psf", ["--fwhm 4", "--psf auto", "--fwhm 3"])
 def test_compare_scores_each_finder(psf, capsys):
     SCENE.truth.write("truth.ecsv")
     assert ks2d(f"compare bare.fits {psf} --truth truth.ecsv --finders daofind -o out") == 0
@@ -218,3 +218,22 @@ def test_batch_reports_a_bad_file_and_catalogues_the_rest(capsys):
     printed = capsys.readouterr()
     assert printed.err.startswith("ks2d: error: notes.txt: ")
     assert "2 done, 0 reused, 1 failed" in printed.out
+
+
+def test_rows_without_a_position_keep_their_place_in_the_count():
+    Path("list.csv").write_text("x,y,flux\n40,48,1\n,,1\n15,20,1\n20,22,1\n45,12,1\n")
+    lists = "--init list.csv --no-search --counterparts list.csv"
+    assert ks2d(f"detect bare.fits --fwhm 4 {lists} -o out") == 0
+    table = read_catalogue("out/sources.ecsv")
+    assert table["id"].tolist() == table["counterpart"].tolist() == [1, 3, 4, 5]
+
+
+def test_events_with_only_sky_positions_are_described_on_the_sky(capsys):
+    y, x = np.repeat(np.indices((64, 64)).reshape(2, -1), SCENE.counts.astype(int).ravel(), axis=1)
+    dx, dy = np.random.default_rng(0).uniform(-0.5, 0.5, (2, len(x)))
+    sky = WCS(SKY).pixel_to_world(x + dx, y + dy)
+    Table({"RA": sky.ra.deg, "DEC": sky.dec.deg}).write("events.fits")
+    assert ks2d("detect events.fits --psf king:10,4 -o out") == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[3].split()[:3] == ["id", "ra", "dec"]
+    assert "a pixel of the file is 1 arcsecond" in lines[0]

@@ -186,3 +186,9 @@ def test_the_xmm_regions(real_data):
     found = read_positions(real_data / "xmm_a907/pn_sources.reg", observation)
     assert len(found) == 32
     assert_allclose(pixels(found)[0], (237.5, 141.5))
+
+
+def test_a_spreadsheets_total_is_no_source(read):
+    with pytest.warns(KS2DWarning, match="Line 4 .* sums up"):
+        table = read("name,x,y\nTotal eclipse,1,2\nb,3,4\nTotal,4,6\n")
+    assert_allclose(pixels(table), [[1, 2], [3, 4]])
