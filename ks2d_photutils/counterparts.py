@@ -12,7 +12,13 @@ from astropy.wcs import WCS
 
 from ._typing import FloatArray, IntArray
 from .errors import InputError, KS2DWarning
-from .field.coordinates import column_values, pixel_positions, pixel_to_icrs, sky_to_pixel
+from .field.coordinates import (
+    carried_over,
+    column_values,
+    pixel_positions,
+    pixel_to_icrs,
+    sky_to_pixel,
+)
 from .field.observation import Length, length_in_pixels, pixel_scale
 from .fitting.boresight import Pairs, Shift, best_shift, find_pairs
 
@@ -108,7 +114,7 @@ def match_counterparts(
     reach = _USUAL_REACH * result.meta["fwhm"] if max_offset is None else max_offset
     reach = _length(reach, "max_offset", wcs)
     places, covariance = np.column_stack(pixel_positions(result)), _covariances(result)
-    others, errors, names = _read_counterparts(counterparts, wcs)
+    others, errors, names = _read_counterparts(counterparts, wcs, result.meta)
     if counterpart_error is not None:
         errors[:] = _length(counterpart_error, "counterpart_error", wcs)
     usable = np.flatnonzero(np.isfinite(places + covariance.sum(axis=1)).all(axis=1))
@@ -180,7 +186,9 @@ def _covariances(table: Table) -> FloatArray:
     return np.array([[x**2, xy], [xy, y**2]]).transpose(2, 0, 1)
 
 
-def _read_counterparts(counterparts: Any, wcs: WCS | None) -> tuple[FloatArray, FloatArray, Any]:
+def _read_counterparts(
+    counterparts: Any, wcs: WCS | None, meta: dict[str, Any]
+) -> tuple[FloatArray, FloatArray, Any]:
     """Return the pixels, errors and names of the counterparts that the projection reaches."""
     if isinstance(counterparts, SkyCoord):
         sky = counterparts.icrs.reshape(-1)
@@ -203,7 +211,7 @@ def _read_counterparts(counterparts: Any, wcs: WCS | None) -> tuple[FloatArray, 
     elif on_sky and not any(name.startswith("x") for name in columns):
         raise InputError("The counterparts are on the sky, but the sources have no WCS. Give wcs.")
     else:
-        x, y = pixel_positions(counterparts)
+        x, y = carried_over(np.column_stack(pixel_positions(counterparts)), counterparts, meta).T
     name = next((name for name in _NAME_COLUMNS if name in columns), None)
     names = np.arange(1, len(x) + 1) if name is None else np.asarray(columns[name])
     errors = np.zeros(len(x))

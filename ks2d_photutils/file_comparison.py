@@ -62,10 +62,12 @@ def describe_comparison(comparison: Comparison) -> str:
     table = Table(comparison.table)
     if comparison.truth is None:
         table.remove_columns(["matched", "missed", "false", "position_error"])
+    size = comparison.observation.pixel_size
+    unit = "pixels" if size == 1 else f"bins (--bin {size:.4g})"
     lines = [
         *table.pformat(max_lines=-1, max_width=-1),
         "",
-        f"shared: sources within {table.meta['radius']:.3g} pixels of one of ks2d's.",
+        f"shared: sources within {table.meta['radius']:.3g} {unit} of one of ks2d's.",
         "ks_pvalue: low if point sources at those positions do not describe the image.",
         f"  The PSF of that test: {table.meta['psf']}.",
         "The other finders ran at their default settings, with a Gaussian of the PSF's width.",

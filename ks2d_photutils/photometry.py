@@ -16,6 +16,7 @@ from photutils.utils import NoDetectionsWarning
 from ._typing import FloatArray
 from .catalogue import source_table
 from .errors import InputError
+from .field.coordinates import carried_over, describe_data
 from .field.inputs import as_observation
 from .photometry_limits import limits_table, sensitivity_table, upper_limits
 from .photometry_table import model_images, photometry_table
@@ -123,7 +124,8 @@ class KS2DPhotometry:
         init_params : `~astropy.table.Table` or ``"lucy"``, optional
             Starting positions, under any of the names that `~photutils.psf.PSFPhotometry` takes;
             or the peaks of the Lucy-Richardson deconvolution. Fluxes need no start. Without a
-            search, an ``id`` column is kept.
+            search, an ``id`` column is kept. A table of ours from another window or binning is
+            placed by its WCS, or else by the file's pixels.
 
         Returns
         -------
@@ -142,11 +144,12 @@ class KS2DPhotometry:
         observation = as_observation(
             data, mask=mask, background=self.background, exposure=self.exposure, error=error
         )
-        start: FloatArray | None
+        start: FloatArray | None = None
         if isinstance(init_params, str) and init_params == "lucy":
             start = lucy_positions(observation, settings)
-        else:
-            start = None if init_params is None else listed_positions(init_params)
+        elif init_params is not None:
+            listed = listed_positions(init_params)
+            start = carried_over(listed, init_params, describe_data(observation))
         solution = solve(
             observation, settings, start=start, search=search, hold_positions=self.fix_positions
         )

@@ -18,7 +18,8 @@ def summarize(table: QTable) -> str:
     meta = table.meta
     lines = [_data_line(meta), "", *_source_lines(table), "", *_psf_lines(meta)]
     level = meta["background_mean"] / meta["grid"]["pixel_size"] ** 2  # as --background takes it
-    lines.append(f"Background: {meta['background']}; mean {level:.3g} a pixel of the file.")
+    scale = ", in equivalent counts" if "note" in meta else ""
+    lines.append(f"Background: {meta['background']}; mean {level:.3g} a pixel of the file{scale}.")
     if "boresight" in meta and len(table):
         lines.append(_boresight_line(meta))
     return "\n".join([*lines, _verdict(table)])

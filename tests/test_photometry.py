@@ -3,12 +3,21 @@ import inspect
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import Table
 from photutils.psf import CircularGaussianPRF, PSFPhotometry
 from photutils.utils import NoDetectionsWarning
 
-from ks2d_photutils import InputError, KS2DPhotometry, KS2DStarFinder, Observation
+from ks2d_photutils import (
+    InputError,
+    KS2DPhotometry,
+    KS2DStarFinder,
+    Observation,
+    compare_finders,
+    match_counterparts,
+    read_observation,
+)
 from ks2d_photutils.compare import make_scene, simulate_scene
 
 
@@ -194,3 +203,21 @@ def test_the_background_option_in_its_older_spelling(scene, phot):
     np.testing.assert_array_equal(phot.make_model_image(include_localbkg=True), whole)
     residual = phot.make_residual_image(scene.counts, include_localbkg=True)
     np.testing.assert_array_equal(residual, scene.counts - whole)
+
+
+@pytest.mark.parametrize("header", [{}, {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}])
+def test_a_table_from_another_window_lands_on_its_sources(scene, header, tmp_path):
+    scale = {"CDELT1": -1e-3, "CDELT2": 1e-3} if header else {}
+    fits.writeto(tmp_path / "field.fits", scene.counts, fits.Header(header | scale))
+    whole = read_observation(tmp_path / "field.fits")
+    part = read_observation(tmp_path / "field.fits", center=(66, 62), size=96, bin=2)
+    finder, forced = KS2DStarFinder(fwhm=10), KS2DPhotometry(fwhm=10, fix_positions=True)
+    found = finder(part)
+    table = forced(whole, init_params=found)
+    assert table["x_fit"].tolist() == pytest.approx(found["x_file"].tolist())
+    assert table["y_fit"].tolist() == pytest.approx(found["y_file"].tolist())
+    assert compare_finders(whole, [finder], found)["matched"][0] == 5
+    assert match_counterparts(finder(whole), found, max_offset=0).n_matched == 5
+    # A bare array says nothing of where it lies, so the pixels are taken as they are.
+    bare = KS2DPhotometry(fwhm=5, fix_positions=True)(part.counts, init_params=found)
+    assert bare["x_fit"].tolist() == pytest.approx(found["x_centroid"].tolist())

@@ -16,7 +16,7 @@ from photutils.utils import NoDetectionsWarning
 
 from .._typing import FloatArray
 from ..errors import InputError, KS2DWarning
-from ..field.coordinates import add_coordinates
+from ..field.coordinates import add_coordinates, carried_over, describe_data
 from ..field.inputs import as_observation, event_pixels
 from ..field.observation import Observation
 from ..finder import KS2DStarFinder
@@ -175,7 +175,10 @@ def run_comparison(
         raise InputError("The finders are tested with one fixed PSF. Give a model, or fwhm=.")
     width = profile.fwhm / observation.pixel_size
     radius = width / 2 if radius is None else radius
-    true_xy = None if truth is None else _on_image(positions_of(truth), observation)
+    true_xy = None
+    if truth is not None:
+        true_xy = carried_over(positions_of(truth), truth, describe_data(observation))
+        true_xy = _on_image(true_xy, observation)
     score(None, None, radius)  # refuses a bad radius before the long work
 
     catalogues, seconds = {}, []

@@ -1,5 +1,6 @@
 """Put a catalogue's pixel positions on the sky and on the file that they came from."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import astropy.units as u
@@ -67,6 +68,28 @@ def describe_grid(observation: Observation) -> dict[str, Any]:
     if observation.wcs is not None:
         grid["wcs"] = dict(observation.wcs.to_header(relax=True))
     return grid
+
+
+def describe_data(observation: Observation) -> dict[str, Any]:
+    """Return the part of a catalogue's metadata that `carried_over` reads."""
+    return {"grid": describe_grid(observation), "observation": observation.meta}
+
+
+def carried_over(places: FloatArray, source: Any, target: Mapping[str, Any]) -> FloatArray:
+    """Move the (n, 2) pixels of a `source` table to the grid that the metadata `target` describe.
+
+    They stay as they are unless both grids are placed, on the sky or in a file.
+    """
+    metas = (source.meta if isinstance(source, Table) else {}), target
+    old, new = (meta.get("grid") for meta in metas)
+    if not (old and new and len(places)) or old == new:
+        return places
+    if "wcs" in old and "wcs" in new:
+        start, end = (WCS(grid["wcs"], fix=False) for grid in (old, new))
+        return np.column_stack(sky_to_pixel(end, pixel_to_icrs(start, *places.T)))
+    if old["kind"] == new["kind"] and all(meta.get("observation") for meta in metas):
+        return (old["origin"] + old["pixel_size"] * places - new["origin"]) / new["pixel_size"]
+    return places
 
 
 def pixel_positions(table: Table) -> tuple[FloatArray, FloatArray]:
