@@ -35,15 +35,16 @@ def megabytes(work: Callable[[], object]) -> float:
     return peak / 1e6
 
 
+def daofind(threshold: float, fwhm: float) -> DAOStarFinder:
+    """Set up DAOStarFinder with its shape cuts open, which suits sparse counts."""
+    cuts = {"sharpness_range": None, "roundness_range": None}
+    return DAOStarFinder(threshold, fwhm, min_separation=fwhm / 2, **cuts)
+
+
 def iterative(threshold: float, kernel: float) -> IterativePSFPhotometry:
     """Set up photutils' find, fit and subtract loop for a FWHM of 10."""
-    return IterativePSFPhotometry(
-        CircularGaussianPRF(fwhm=10),
-        21,
-        DAOStarFinder(threshold=threshold, fwhm=kernel, min_separation=5),
-        grouper=SourceGrouper(20),
-        aperture_radius=7,
-    )
+    psf, finder = CircularGaussianPRF(fwhm=10), daofind(threshold, kernel)
+    return IterativePSFPhotometry(psf, 21, finder, grouper=SourceGrouper(20), aperture_radius=7)
 
 
 def against_iterative_photometry() -> None:
@@ -53,7 +54,7 @@ def against_iterative_photometry() -> None:
     def f1(peer: IterativePSFPhotometry) -> float:
         return np.mean([score(peer(s.counts - s.background), s.truth, 5).f1 for s in scenes])
 
-    peer = max((iterative(t, k) for t in (0.2, 0.3, 0.45) for k in (8, 10)), key=f1)
+    peer = max((iterative(t, k) for t in (0.1, 0.15, 0.2, 0.3) for k in (8, 10)), key=f1)
     finder = KS2DStarFinder(fwhm=10)
     ours = seconds(lambda: [finder(s.counts) for s in scenes]) / len(scenes)
     theirs = seconds(lambda: [peer(s.counts - s.background) for s in scenes]) / len(scenes)
@@ -66,7 +67,7 @@ def against_iterative_photometry() -> None:
 def against_daofind() -> None:
     """Time both on the survey field."""
     scene = make_scene("survey", 0)
-    finder, peer = KS2DStarFinder(fwhm=4), DAOStarFinder(threshold=0.6, fwhm=4)
+    finder, peer = KS2DStarFinder(fwhm=4), DAOStarFinder(threshold=1.0, fwhm=4)
     data = scene.counts - scene.background
     ours, theirs = seconds(lambda: finder(scene.counts)), seconds(lambda: peer(data))
     memory = megabytes(lambda: finder(scene.counts))

@@ -7,7 +7,7 @@ from ..field.grid import Grid, make_grid, rebin, working_factor
 from ..field.model import FieldModel, table_for
 from ..field.observation import Observation
 from ..psf.profile import Profile
-from .structure import SMOOTHING, enlarge, smooth, with_structure
+from .structure import SMOOTHING, enlarge, scaled, smooth, with_structure
 
 _CLIPPINGS = 20
 _UNRESOLVED_STRUCTURE = 0.1  # relative error left under a source by structure too fine to follow
@@ -44,7 +44,7 @@ def _rough_background(grid: Grid, fwhm: float) -> FloatArray:
             break
         counts = np.minimum(counts, ceiling)
     level = np.clip(mean + _edge_correction(counts, template, weight), 0.5 * mean, 2 * mean)
-    return grid.template * np.exp(enlarge(np.log(level), cell, grid.shape))
+    return scaled(grid.template, enlarge(np.log(level), cell, grid.shape))
 
 
 def _edge_correction(counts: FloatArray, template: FloatArray, weight: FloatArray) -> FloatArray:
@@ -84,13 +84,15 @@ def fit_background(
 
     light = model.light
     if suspected is not None and len(suspected):
-        light = light + model.render(suspected)
+        light = model.render(suspected)
+        light += model.light
     structured = with_structure(grid.counts, light, background, model.psf.fwhm)
     if structured is None:
         return background, 0.0
-    background = structured * _best_level(grid.counts, model.light, structured)
-    typical = np.median(background[background > 0]) * _AVERAGING_AREA * model.psf.fwhm**2
-    return background, float(np.sqrt(_UNRESOLVED_STRUCTURE**2 + 1 / max(typical, 1.0)))
+    structured *= _best_level(grid.counts, model.light, structured)
+    sample = structured.ravel()[:: max(structured.size // 100_000, 1) | 1]
+    typical = np.median(sample[sample > 0]) * _AVERAGING_AREA * model.psf.fwhm**2
+    return structured, float(np.sqrt(_UNRESOLVED_STRUCTURE**2 + 1 / max(typical, 1.0)))
 
 
 def _best_level(counts: FloatArray, light: FloatArray, template: FloatArray) -> float:

@@ -108,6 +108,11 @@ class Patch:
         """Return the expected counts of some sources in each pixel."""
         return _light_of(self.pixels, sources, self._splines)
 
+    def loosen_background(self, error: float) -> None:
+        """Let later fits move the background by about this share, unless it is exact."""
+        if self.model.background_error is not None:
+            self.stiffness = min(self.stiffness, error**-2)
+
     def with_psf(self, psf: PSFTable) -> "Patch":
         """Return the same pixels, on which to fit with another PSF. Its fits cannot be adopted."""
         other = copy(self)

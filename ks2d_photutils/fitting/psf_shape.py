@@ -44,9 +44,20 @@ class Calibrators:
             patch = Patch(model, members, radius=3.5 * model.psf.fwhm)
             self._patches.append((patch, model.points(*patch.sources[:, [X, Y, FLUX]].T)))
 
-    def deviance(self, profile: Profile) -> float:
-        """Return the least deviance with a given PSF."""
-        return sum(fit.deviance for fit in self._fits(self._table(profile)))
+    def gains(self, new: Profile, old: Profile) -> FloatArray:
+        """Return the fall in each patch's deviance from one PSF to another."""
+        before, after = (self._fits(self._table(profile)) for profile in (old, new))
+        return np.array([a.deviance - b.deviance for a, b in zip(before, after, strict=True)])
+
+    def light_moved(self, new: Profile, old: Profile) -> float:
+        """Return the share of the sources' light that one PSF puts elsewhere than another."""
+        tables = self._table(old), self._table(new)
+        moved = total = 0.0
+        for (patch, _), fit in zip(self._patches, self._fits(tables[0]), strict=True):
+            before, after = (patch.with_psf(table).light_of(fit.sources) for table in tables)
+            moved += np.abs(after * before.sum() / after.sum() - before).sum() / 2
+            total += before.sum()
+        return moved / total
 
     def fit(self, family: Family, start: FloatArray | None = None) -> ShapeFit:
         """Fit a family's parameters by Fisher scoring, with the sources refitted at each step."""

@@ -33,7 +33,7 @@ def with_structure(
     blocks = [rebin(image, block // step) for image in images]
     trend = _fit_trend(*blocks, size=block // step * step, shape=flat.shape)
     if trend is not None:
-        flat = flat * np.exp(trend)
+        flat = scaled(flat, trend)
         base = rebin(flat, cell)
 
     pattern = np.zeros(base.shape)
@@ -46,7 +46,7 @@ def with_structure(
     for size in sizes:
         if size >= min(found):
             _follow(counted, lit, base, pattern, size, needed[size] - _FOLLOW_UP_DISCOUNT)
-    return flat * np.exp(enlarge(pattern, cell, flat.shape))
+    return scaled(flat, enlarge(pattern, cell, flat.shape))
 
 
 def _follow(
@@ -141,6 +141,13 @@ def _fit_log_linear(
     variances = (design @ np.linalg.inv(information) * design).sum(axis=1)
     cost = 2 * weight @ (expected - counts * np.log(expected))
     return coefficients, float(cost), float(np.sqrt(variances.max()))
+
+
+def scaled(image: FloatArray, log_factor: FloatArray) -> FloatArray:
+    """Return ``image * exp(log_factor)`` in the memory of `log_factor`."""
+    np.exp(log_factor, out=log_factor)
+    log_factor *= image
+    return log_factor
 
 
 def smooth(image: FloatArray, sigma: float = SMOOTHING, mode: str = "constant") -> FloatArray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import BoolArray, FloatArray
+from .._typing import FloatArray, IntArray
 from ..field.model import FieldModel, WidthTrend
 from ..field.sources import FLUX, LOG_WIDTH, PROFILE, ROUND, SHAPE, X, Y
 from .likelihood import first_parameters
@@ -15,9 +15,9 @@ _PRICE = 10.0  # chi-square that each term of a trend must gain
 _OUTLIER = 3.0  # sigmas beyond which a blend or an extended source stops pulling
 
 
-def fit_width_trend(model: FieldModel, usable: BoolArray) -> WidthTrend:
+def fit_width_trend(model: FieldModel, usable: IntArray) -> WidthTrend:
     """Fit the widths of the `usable` sources: with none, with radius, or about a free centre."""
-    candidates = np.flatnonzero(usable & (model.sources[:, LOG_WIDTH] < _WIDEST))
+    candidates = usable[model.sources[usable, LOG_WIDTH] < _WIDEST]
     chosen = candidates[np.argsort(-model.sources[candidates, FLUX])[:_MOST_SOURCES]]
     if len(chosen) < 5:
         return WidthTrend()

@@ -25,7 +25,7 @@ from .judge import PSF_LIKE, signal_to_noise
 from .loop import search
 from .measure import POOR_FIT, measure
 from .standards import Standards
-from .symptoms import CALIBRATOR_SIGMAS, choose_calibrators, mostly, psf_symptoms
+from .symptoms import CALIBRATOR_SIGMAS, choose_calibrators, mostly, only_isolated, psf_symptoms
 
 _FALSE_ALARM = 0.01  # of the searches that pick calibrators
 # Shares of a source's light by which its model may be wrong: with a PSF that is in doubt, and
@@ -33,6 +33,7 @@ _FALSE_ALARM = 0.01  # of the searches that pick calibrators
 _DOUBTFUL_ERROR, _FITTED_ERROR = 0.25, 0.1
 _MAX_SHEAR_FOUND, _MAX_SHEAR_CORRECTED = 0.5, 0.15
 _MISMATCH_GAIN = 20.0  # deviance that a corrected PSF must gain
+_LEAST_MISMATCH = 0.025  # share of the light that it must move
 _KING_GAIN = 10.0  # deviance by which a King profile must beat the given one, stretched
 _NO_SOURCE = (
     "No source is bright and compact enough to fit the PSF to. Give the PSF, or its width "
@@ -64,7 +65,8 @@ def find_psf(
     model = empty_model(observation, family.profile(parameters), known)
     for _ in range(3):
         _cautious_search(model, progress)
-        trend = fit_width_trend(model, signal_to_noise(model) > CALIBRATOR_SIGMAS)
+        bright = np.flatnonzero(signal_to_noise(model) > CALIBRATOR_SIGMAS)
+        trend = fit_width_trend(model, only_isolated(model, bright))
         model.trend = trend
         chosen = choose_calibrators(model)
         if not len(chosen):
@@ -108,8 +110,11 @@ def adapt_psf(
         if not given.varies:
             other = calibrators.fit(king)
             shape = other if other.deviance < shape.deviance - _KING_GAIN else shape
-        gain = calibrators.deviance(given) - shape.deviance
-        if gain < _MISMATCH_GAIN:
+        gains = calibrators.gains(shape.profile, given)
+        # A wrong PSF shows in source after source, and a few unresolved blends do not.
+        if gains.sum() < _MISMATCH_GAIN or np.mean(gains > 0) < 2 / 3:
+            return None
+        if calibrators.light_moved(shape.profile, given) < _LEAST_MISMATCH:
             return None
         model = _with_psf(model, shape.profile)
 
@@ -119,7 +124,7 @@ def adapt_psf(
     warnings.warn(
         f"The PSF disagrees with the data: the brightest compact sources ({len(chosen)}) are "
         f"{abs(excess):.0%} {'wider' if excess > 0 else 'narrower'} at half maximum, with an axis "
-        f"ratio of {fitted['axis_ratio']:.2f} (the deviance falls by {gain:.0f}). They were fitted "
+        f"ratio of {fitted['axis_ratio']:.2f} (the deviance falls by {gains.sum():.0f}). They were fitted "
         f"with {shape.profile.description}. Check the PSF, or whether these sources are extended.",
         PSFMismatchWarning,
         stacklevel=2,

@@ -10,6 +10,7 @@ from .._typing import FloatArray
 from ..errors import InputError
 from ..field.counts import EquivalentCounts, equivalent_counts
 from ..field.footprint import unexposed_pixels
+from ..field.grid import rebin
 from ..field.model import FieldModel
 from ..field.observation import Observation
 from ..fitting.background import empty_model, fit_background
@@ -20,11 +21,11 @@ from .calibration import PSFReport, adapt_psf, find_psf
 from .classic import solve_classic
 from .hybrid import HybridSearch, search_and_measure
 from .measure import Measurements, measure
-from .peaks import find_peaks, measure_peaks
+from .peaks import measure_peaks
 from .settings import Settings
 from .standards import Standards
 
-_PILOT_PEAKS, _BRIGHT_GAIN = 8, 2000.0
+_PILOT_PEAKS, _BRIGHT_SIGMAS = 8, 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def _search(
     if settings.fits_psf:
         return model, run(model, report), report
     adapted = None
-    if len(find_peaks(model, _BRIGHT_GAIN)[0]) > _PILOT_PEAKS:
+    if _count_bright_spots(model) > _PILOT_PEAKS:
         # With a wrong PSF each bright source costs many fits, so try it on a few first.
         pilot = model.with_sources(model.sources)
         standards = Standards(pilot, settings.false_alarm)
@@ -112,6 +113,12 @@ def _search(
             return model, measurements, report
     model, report = adapted
     return model, run(model, report), report
+
+
+def _count_bright_spots(model: FieldModel) -> int:
+    cell = round(3 * model.psf.fwhm)
+    counts, background = rebin(model.grid.counts, cell), rebin(model.background, cell)
+    return int(np.count_nonzero(counts - background > _BRIGHT_SIGMAS * np.sqrt(counts)))
 
 
 def _as_counts(

@@ -20,6 +20,7 @@ from .peaks import find_broad_peaks, find_peaks, measure_peaks
 from .standards import Standards
 
 _MAX_ROUNDS = 12
+_DOUBTED_BACKGROUND = 0.3  # its relative error under a blend that failed its K-S test
 _DIFFUSE_WIDTH = 4.0  # times the PSF's: the finest structure that the background follows
 _REVIEWS_PER_SOURCE = 12  # in one round
 # Refitting raises a peak's gain: a little on open sky, a lot where a neighbour took its light.
@@ -56,17 +57,19 @@ def search_and_measure(
     result = measure(model, standards, seed, progress)
     suspects = (result.ks_pvalue < POOR_FIT) | (result.p_false > standards.false_alarm)
     if suspects.any():
+        earlier = model.sources.copy(), result
         harder = HybridSearch(model, standards, suspects)
         search(harder, progress)
         if harder.n_changes:
-            result = measure(model, standards, seed, progress)
+            result = measure(model, standards, seed, progress, earlier=earlier)
     # The closer fit of a measurement can leave a borderline source just short of the threshold.
     while (weak := result.p_false > standards.false_alarm).any():
         for k in np.flatnonzero(weak):
             rivals_for_light = weak & neighbours(model, model.sources[k])
             weak[k] = result.p_false[k] >= result.p_false[rivals_for_light].max(initial=0.0)
+        earlier = model.sources.copy(), result
         model.exchange(weak, model.sources[:0])
-        result = measure(model, standards, seed, progress)
+        result = measure(model, standards, seed, progress, earlier=earlier)
     return result
 
 
@@ -74,7 +77,8 @@ class HybridSearch:
     """Change a model, in place, until no change is worth its price.
 
     Each round adds the residual's peaks, reviews the sources whose surroundings changed, and refits
-    the background. `suspects` are reviewed first, from more starting points. With `most_peaks`
+    the background. Given `suspects`, only they are reviewed, from more starts and with a freer
+    background. With `most_peaks`
     the search is a pilot, which ends after that many.
     """
 
@@ -97,21 +101,20 @@ class HybridSearch:
     def propose(self) -> Iterator[Proposal]:
         """Yield new peaks and reviews, round after round, until a round changes nothing."""
         yield from self._reviews()
+        if self._thorough:
+            return
         if self._most_peaks is not None:
             yield from self._peaks()
             return
-        if self._thorough and not self.n_changes:
-            return
-        self._thorough = False
         for round_number in range(_MAX_ROUNDS):
             earlier = self.n_changes
             yield from self._peaks()
             yield from self._reviews()
             if round_number == 0:
                 yield from self._broad_peaks()
-            self._refit_background()
-            if self.n_changes == earlier and not self._pending.any():
+            elif self.n_changes == earlier:
                 return
+            self._refit_background()
 
     def fit(self, proposal: Proposal) -> Trial:
         """Fit the proposal's patch with and without the change, and pick the best account."""
@@ -120,6 +123,8 @@ class HybridSearch:
         extra = source[None] if proposal.is_new else None
         for _ in range(4):
             patch = Patch(self.model, members, extra)
+            if proposal.thorough and len(patch.sources) > 1:
+                patch.loosen_background(_DOUBTED_BACKGROUND)
             judge = Judge(self._standards, patch, source, adding=proposal.is_new)
             before = best = patch.fit(patch.sources)
             if proposal.is_new:
@@ -204,7 +209,6 @@ class HybridSearch:
         model.set_background(*fit_background(model, suspected=self._suspected[unexplained]))
         if old_error == UNKNOWN or bool(old_error) != bool(model.background_error):
             self._pending[:] = True
-            self.n_changes += 1
             self._refused.clear()
             return
         shift = model.background_within(model.sources) - old

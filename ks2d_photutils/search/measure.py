@@ -1,16 +1,16 @@
 """The errors, significance and goodness of fit of the sources that a search has settled on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from .._typing import BoolArray, FloatArray, IntArray
 from ..field.model import FieldModel
 from ..field.sources import FLUX, HELD, LOG_WIDTH, X, Y
-from ..fitting.blends import blocks, fitted_parameters, refit_block
+from ..fitting.blends import BLEND_RADIUS, blocks, fitted_parameters, refit_block
 from ..fitting.likelihood import PIXEL_X, PIXEL_Y, first_parameters
-from ..fitting.patch import Fit, Patch, invert_information
+from ..fitting.patch import Fit, Patch, invert_information, neighbours
 from ..stats.refitted import refitted_test
 from .judge import Judge, is_split
 from .moves import without
@@ -40,11 +40,18 @@ def measure(
     progress: Callable[[], object],
     *,
     hold_positions: bool = False,
+    earlier: tuple[FloatArray, Measurements] | None = None,
 ) -> Measurements:
-    """Refit each blend closely, in place, and measure its sources."""
+    """Refit each blend closely, in place, and measure its sources.
+
+    `earlier` is a list of sources with their measurements, which stand where nothing has changed.
+    """
     n = len(model.sources)
     result = Measurements(np.zeros((n, 3, 3)), np.ones(n), np.ones(n), np.ones(n, bool))
+    stale = np.ones(n, bool) if earlier is None else _carry_over(model, *earlier, result)
     for number, block in enumerate(blocks(model)):
+        if not stale[block].any():
+            continue
         patch, fit = refit_block(model, block)
         own = np.searchsorted(np.flatnonzero(patch.members), block)
         jacobian, _, information = patch.linearise(fit.sources, fit.level)
@@ -66,6 +73,23 @@ def measure(
             result.converged[index] = fit.converged and (hold_positions or not fit.sources[k, HELD])
         progress()
     return result
+
+
+def _carry_over(
+    model: FieldModel, sources: FloatArray, old: Measurements, new: Measurements
+) -> BoolArray:
+    """Copy the measurements of sources that are as they were, and mark the others."""
+    row_of = {source.tobytes(): row for row, source in enumerate(sources)}
+    rows = np.array([row_of.get(source.tobytes(), -1) for source in model.sources], int)
+    # Every source's p_false depends on how many there are.
+    if abs(len(rows) - len(sources)) > 0.01 * len(sources):
+        return np.ones(len(rows), bool)
+    stale = rows < 0
+    for gone in np.delete(sources, rows[~stale], axis=0):
+        stale |= neighbours(model, gone, within=2 * BLEND_RADIUS, most=len(rows))
+    for column in fields(Measurements):
+        getattr(new, column.name)[~stale] = getattr(old, column.name)[rows[~stale]]
+    return stale
 
 
 def _blend_pvalue(

@@ -87,13 +87,12 @@ class Standards:
 
 @njit(cache=True, nogil=True)
 def _is_near_brighter(sources: FloatArray, source: FloatArray, fwhm: float) -> bool:
-    for other in sources:
-        if other[FLUX] > source[FLUX]:
-            squared = (other[X] - source[X]) ** 2 + (other[Y] - source[Y]) ** 2
-            # A refit of the source itself is not another source.
-            if not (0.3 * fwhm) ** 2 < squared < (20 * fwhm) ** 2:
-                continue
-            if squared < (fwhm * (_SURROUNDINGS + np.exp(other[LOG_WIDTH]) / 2)) ** 2:
+    x, y, flux = source[X], source[Y], source[FLUX]
+    for k in range(len(sources)):
+        squared = ((sources[k, X] - x) ** 2 + (sources[k, Y] - y) ** 2) / fwhm**2
+        # A refit of the source itself is not another source.
+        if 0.3**2 < squared < 20**2 and sources[k, FLUX] > flux:  # noqa: SIM102 - exp is dear
+            if squared < (_SURROUNDINGS + np.exp(sources[k, LOG_WIDTH]) / 2) ** 2:
                 return True
     return False
 

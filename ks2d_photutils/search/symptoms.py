@@ -28,7 +28,7 @@ class Symptoms:
 
 def psf_symptoms(model: FieldModel, ks_pvalue: FloatArray | None) -> Symptoms | None:
     """Return None unless the model's bright sources give reason to doubt its PSF."""
-    chosen, stretch = choose_calibrators(model), _common_stretch(model)
+    chosen, stretch = choose_calibrators(model, isolated=False), _common_stretch(model)
     misfit = model.sources[:, SHAPE] > POINT
     if ks_pvalue is not None:
         misfit |= ks_pvalue <= _HOPELESS_FIT
@@ -37,16 +37,28 @@ def psf_symptoms(model: FieldModel, ks_pvalue: FloatArray | None) -> Symptoms | 
     if mostly(misfit | hosts, model, chosen):
         return Symptoms(model.sources[~sprouts], stretch)
     singles = _without_aligned_twins(model, chosen)
-    if len(singles) < len(model.sources) or stretch > 1 or _share_a_width(model, chosen):
+    if len(singles) < len(model.sources) or stretch > 1 or _share_a_width(model):
         return Symptoms(singles, stretch)
     return None
 
 
-def choose_calibrators(model: FieldModel) -> IntArray:
-    """Return the best-measured compact sources, brightest first."""
-    sigmas = signal_to_noise(model) * (model.widths(model.sources) < PSF_LIKE)
-    order = np.argsort(-sigmas, kind="stable")[:_MOST_CALIBRATORS]
-    return order[sigmas[order] > CALIBRATOR_SIGMAS]
+def choose_calibrators(model: FieldModel, *, isolated: bool = True) -> IntArray:
+    """Return the best-measured compact sources: the `isolated` ones, if there are a few."""
+    sources = model.sources
+    sigmas = signal_to_noise(model) * (model.widths(sources) < PSF_LIKE)
+    order = np.argsort(-sigmas, kind="stable")[: 5 * _MOST_CALIBRATORS]
+    order = order[sigmas[order] > CALIBRATOR_SIGMAS]
+    if isolated:
+        alone = only_isolated(model, order)
+        order = alone if len(alone) >= 3 else order
+    return order[:_MOST_CALIBRATORS]
+
+
+def only_isolated(model: FieldModel, indices: IntArray) -> IntArray:
+    """Keep the sources whose neighbours are faint beside them."""
+    sources = model.sources
+    around = [sources[neighbours(model, sources[k], within=2.0), FLUX].sum() for k in indices]
+    return indices[around < (1 + _SPROUT_SHARE) * sources[indices, FLUX]]
 
 
 def mostly(marked: BoolArray, model: FieldModel, chosen: IntArray) -> bool:
@@ -109,8 +121,9 @@ def _common_stretch(model: FieldModel) -> float:
     return typical if typical > 1.3 and alike > 2 / 3 else 1.0
 
 
-def _share_a_width(model: FieldModel, chosen: IntArray) -> bool:
+def _share_a_width(model: FieldModel) -> bool:
     """Say whether sources too faint to tell alone are together wider or narrower than the PSF."""
+    chosen = choose_calibrators(model)
     if len(chosen) < 3:
         return False
     steps, weights = np.empty((2, len(chosen)))
