@@ -1,6 +1,6 @@
 """Time the default finder, compiled and warm, beside its peers and against the size of the data.
 
-python benchmarks/finder_speed.py
+Run ``python benchmarks/finder_speed.py``, with photutils 3 or later.
 """
 
 import time
@@ -54,7 +54,7 @@ def against_iterative_photometry() -> None:
     def f1(peer: IterativePSFPhotometry) -> float:
         return np.mean([score(peer(s.counts - s.background), s.truth, 5).f1 for s in scenes])
 
-    peer = max((iterative(t, k) for t in (0.1, 0.15, 0.2, 0.3) for k in (8, 10)), key=f1)
+    peer = max((iterative(t, k) for t in (1, 1.5, 2, 2.5) for k in (8, 10)), key=f1)
     finder = KS2DStarFinder(fwhm=10)
     ours = seconds(lambda: [finder(s.counts) for s in scenes]) / len(scenes)
     theirs = seconds(lambda: [peer(s.counts - s.background) for s in scenes]) / len(scenes)
@@ -67,8 +67,9 @@ def against_iterative_photometry() -> None:
 def against_daofind() -> None:
     """Time both on the survey field."""
     scene = make_scene("survey", 0)
-    finder, peer = KS2DStarFinder(fwhm=4), DAOStarFinder(threshold=1.0, fwhm=4)
-    data = scene.counts - scene.background
+    finder, data = KS2DStarFinder(fwhm=4), scene.counts - scene.background
+    peers = (daofind(threshold, 4) for threshold in (1.6, 1.9, 2.2))
+    peer = max(peers, key=lambda peer: score(peer(data), scene.truth, 2).f1)
     ours, theirs = seconds(lambda: finder(scene.counts)), seconds(lambda: peer(data))
     memory = megabytes(lambda: finder(scene.counts))
     print(

@@ -114,7 +114,8 @@ def adapt_psf(
         # A wrong PSF shows in source after source, and a few unresolved blends do not.
         if gains.sum() < _MISMATCH_GAIN or np.mean(gains > 0) < 2 / 3:
             return None
-        if calibrators.light_moved(shape.profile, given) < _LEAST_MISMATCH:
+        moved = calibrators.light_moved(shape.profile, given)
+        if moved < _LEAST_MISMATCH:
             return None
         model = _with_psf(model, shape.profile)
 
@@ -124,8 +125,9 @@ def adapt_psf(
     warnings.warn(
         f"The PSF disagrees with the data: the brightest compact sources ({len(chosen)}) are "
         f"{abs(excess):.0%} {'wider' if excess > 0 else 'narrower'} at half maximum, with an axis "
-        f"ratio of {fitted['axis_ratio']:.2f} (the deviance falls by {gains.sum():.0f}). They were fitted "
-        f"with {shape.profile.description}. Check the PSF, or whether these sources are extended.",
+        f"ratio of {fitted['axis_ratio']:.2f}, and {moved:.0%} of their light is misplaced. They "
+        f"were fitted with {shape.profile.description} instead. Check the PSF, or whether these "
+        "sources are extended.",
         PSFMismatchWarning,
         stacklevel=2,
     )

@@ -207,10 +207,9 @@ class HybridSearch:
         old, old_error = model.background_within(model.sources), model.background_error
         unexplained = measure_peaks(model, self._suspected) > self._suspicious_gain
         model.set_background(*fit_background(model, suspected=self._suspected[unexplained]))
-        if old_error == UNKNOWN or bool(old_error) != bool(model.background_error):
-            self._pending[:] = True
+        if bool(old_error) != bool(model.background_error) or old_error == UNKNOWN:
             self._refused.clear()
-            return
+        self._pending |= old_error == UNKNOWN
         shift = model.background_within(model.sources) - old
         variance = old + model.sources[:, FLUX]
         self._pending |= shift**2 > _NOTICEABLE_SIGMAS**2 * variance
