@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from .._typing import BoolArray, FloatArray
 from ..errors import InputError, KS2DWarning
 from .fit_stamps import StampModel, Stamps
+from .fit_start import rough_fwhm, widen
 from .parameters import FreeParameters, require_image_model, role_of
 from .profile import model_profile
 from .scoring import covariance_from, minimise
@@ -112,6 +113,7 @@ def fit_psf(
         raise InputError(f"radius is {radius}. Give at least 1.5 pixels, and better a few FWHM.")
     model = model.copy()
     names = _shape_names(model, free)
+    widen(model, names, model_profile(model).fwhm / pixel_size, rough_fwhm(counts, good, centres))
 
     # A start of the wrong width gives a region and a sampling of the wrong size, so go again.
     width = model_profile(model).fwhm / pixel_size

@@ -74,6 +74,11 @@ class StampModel:
 
         area = stamps.sum(np.ones(stamps.x.size))
         light = stamps.sum(self._profile(shape.start, *stamps.centres.T))
+        if not (light > 0).all():
+            raise InputError(
+                "The PSF has shrunk to nothing in the fit. Check the positions, start nearer the "
+                "shape, or free fewer parameters."
+            )
         total = stamps.sum(stamps.counts) + 1
         self.start = np.concatenate(
             [shape.start, 0.7 * total / light, *stamps.centres.T, 0.3 * total / area]

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from astropy.modeling.models import Gaussian2D, Moffat2D
+from astropy.modeling.models import Disk2D, Gaussian2D, Moffat2D
 from astropy.nddata import NDData
 from astropy.table import QTable
 from photutils.psf import CircularGaussianPRF, CircularGaussianPSF, GaussianPSF, ImagePSF
@@ -135,3 +135,19 @@ def test_crowded_sources_and_empty_sky_are_warned_of():
 def test_unusable_input_is_refused(change, message):
     with pytest.raises(InputError, match=message):
         fit_psf(**{"data": np.ones((40, 80)), "model": KingPSF(), "positions": PLACES} | change)
+
+
+@pytest.mark.parametrize("fwhm", [4, 10])
+@pytest.mark.parametrize("start", [GaussianLorentzianPSF(), KingPSF(), Moffat2D(alpha=2)])
+def test_a_model_at_its_default_width_finds_a_much_wider_source(start, fwhm):
+    truth = CircularGaussianPSF(flux=2000, x_0=32, y_0=25, fwhm=fwhm)
+    if isinstance(start, GaussianLorentzianPSF):
+        truth = GaussianLorentzianPSF(20000, 32, 25, fwhm, 1.5 * fwhm, 0.5)
+    y, x = np.indices((50, 64))
+    fit = fit_psf(np.random.default_rng(0).poisson(truth(x, y) + 0.05), start, [(32, 25)])
+    assert fit.model.fwhm == pytest.approx(1.0 * truth.fwhm, rel=0.08)
+
+
+def test_a_psf_that_puts_no_light_on_the_pixels_is_refused():
+    with pytest.raises(InputError, match="shrunk to nothing"):
+        fit_psf(np.ones((20, 20)), Disk2D(R_0=0.04), [(10, 10)])
