@@ -54,7 +54,7 @@ def against_iterative_photometry() -> None:
     def f1(peer: IterativePSFPhotometry) -> float:
         return np.mean([score(peer(s.counts - s.background), s.truth, 5).f1 for s in scenes])
 
-    peer = max((iterative(t, k) for t in (1, 1.5, 2, 2.5) for k in (8, 10)), key=f1)
+    peer = max((iterative(t, k) for t in (2, 2.5, 3) for k in (8, 10)), key=f1)
     finder = KS2DStarFinder(fwhm=10)
     ours = seconds(lambda: [finder(s.counts) for s in scenes]) / len(scenes)
     theirs = seconds(lambda: [peer(s.counts - s.background) for s in scenes]) / len(scenes)

@@ -84,6 +84,7 @@ def corner_of(scene: Scene, size: int) -> Scene:
 def run(name: str, trial_name: str, n_fields: int | None, seed: int) -> dict:
     """Tune one finder if it is a baseline, and score it on every point of one trial."""
     warnings.simplefilter("ignore", NoDetectionsWarning)
+    warnings.simplefilter("ignore", ks2d_photutils.PSFMismatchWarning)
     started = time.process_time()
     trial = trial_named(trial_name)
     example = next(fields(trial, next(iter(trial.points)), 1, seed, tuning=True))

@@ -43,6 +43,7 @@ def source_table(solution: Solution, *, brightest_first: bool = True) -> QTable:
     sigmas = np.sqrt(measured.covariance.diagonal(axis1=1, axis2=2))
     # A position that nothing constrains is still somewhere on the image.
     x_err, y_err = np.minimum(sigmas[:, [X, Y]] * factor, max(observation.shape)).T
+    psf_flux_error = solution.psf.fitted.get("flux_error", 0.0)
     extended = is_extended(model)
     stretch = np.where(extended, model.widths(sources), 1.0)
     flags = (
@@ -62,7 +63,7 @@ def source_table(solution: Solution, *, brightest_first: bool = True) -> QTable:
             "mag": -2.5 * np.log10(np.maximum(flux, np.finfo(float).tiny)),
             "x_err": x_err,
             "y_err": y_err,
-            "flux_err": sigmas[:, FLUX] * per_count,
+            "flux_err": np.hypot(sigmas[:, FLUX] * per_count, psf_flux_error * flux),
             "group_id": blend_labels(model),
             "p_false": measured.p_false,
             "ks_pvalue": measured.ks_pvalue,

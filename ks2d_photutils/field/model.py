@@ -8,7 +8,7 @@ from scipy import ndimage
 from .._typing import BoolArray, FloatArray
 from ..psf.profile import Profile
 from ..psf.table import PSFTable, tabulate
-from .grid import Grid, make_grid, rebin
+from .grid import Grid, make_grid
 from .sources import FLUX, LOG_WIDTH, N_COLUMNS, PROFILE, SHAPE, X, Y, no_sources, paint
 
 _NOISE_AREA = np.pi / (2 * np.log(2))  # square FWHM, of a Gaussian
@@ -133,12 +133,6 @@ class FieldModel:
         sources[:, PROFILE] = np.where(gaussian, psf.gaussian, tiles)
         model.exchange(np.zeros(0, dtype=bool), sources)
         return model
-
-    def on_data_pixels(self) -> FloatArray:
-        """Return the expected counts in the observation's own pixels."""
-        if self.grid.factor > 1:
-            return self.regridded(1.0).expected()
-        return rebin(self.expected(), 1 / self.grid.factor)
 
 
 def exchanged(rows: np.ndarray, old: BoolArray, new: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from ..field.sources import FLUX, POINT, SHAPE, X, Y
 from ..psf.families import Family
 from ..psf.profile import Profile
 from ..psf.table import PSFTable, tabulate
+from .likelihood import first_parameters
 from .patch import Fit, Patch, invert_information, neighbours
 
 _STEP = 0.02  # for derivatives by the family's parameters
@@ -19,12 +20,16 @@ _MAX_STEPS = 12
 
 @dataclass(frozen=True, eq=False)
 class ShapeFit:
-    """A fitted PSF. `deviance` is that of the chosen sources' patches, with the prior's share."""
+    """A fitted PSF. `deviance` is that of the chosen sources' patches, with the prior's share.
+
+    `flux_error` is the relative error that the PSF's own errors put on every flux.
+    """
 
     profile: Profile
     parameters: FloatArray
     errors: FloatArray
     deviance: float
+    flux_error: float
 
 
 class Calibrators:
@@ -74,11 +79,15 @@ class Calibrators:
                     break
                 trial = (trial + best.parameters) / 2
                 continue
-            score, information = self._slopes(family, trial, table, fits)
+            score, information, by_flux = self._slopes(family, trial, table, fits)
             score -= pull / family.spread
             information += np.diag(family.spread**-2)
-            errors = np.sqrt(invert_information(information).diagonal())
-            best = ShapeFit(profile, trial, errors, float(deviance))
+            covariance = invert_information(information)
+            errors, flux_error = (
+                np.sqrt(covariance.diagonal()),
+                np.sqrt(by_flux @ covariance @ by_flux),
+            )
+            best = ShapeFit(profile, trial, errors, float(deviance), float(flux_error))
             free = np.where(score > 0, trial < family.high, trial > family.low)
             step = np.zeros(len(trial))
             step[free] = np.linalg.solve(information[np.ix_(free, free)], score[free])
@@ -102,8 +111,9 @@ class Calibrators:
 
     def _slopes(
         self, family: Family, parameters: FloatArray, table: PSFTable, fits: list[Fit]
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return the score and Fisher matrix of the family's parameters, the sources' set free."""
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the family's score and Fisher matrix, and the slopes of the log total flux."""
+        by_flux, flux = np.zeros(len(parameters)), 0.0
         nudged = [
             self._table(family.profile(p)) for p in parameters + _STEP * np.eye(len(parameters))
         ]
@@ -118,4 +128,6 @@ class Calibrators:
             absorbed = cross @ invert_information(own)
             score += weighted @ (patch.counts - fit.expected) - absorbed @ own_score
             information += weighted @ by_shape.T - absorbed @ cross.T
-        return score, information
+            by_flux -= absorbed[:, first_parameters(fit.sources)[:-1]].sum(axis=1)
+            flux += fit.sources[:, FLUX].sum()
+        return score, information, by_flux / flux

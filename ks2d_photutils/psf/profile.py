@@ -1,6 +1,7 @@
 """Any astropy or photutils model, read as a surface brightness around the origin."""
 
 import re
+import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -105,7 +106,7 @@ def model_profile(model: Model) -> Profile:
     if not isinstance(model, Model) or (model.n_inputs, model.n_outputs) != (2, 1):
         raise InputError(
             "psf must be an instance of a 2-D astropy or photutils model, or 'auto'; got "
-            f"{model!r}. For a Gaussian give fwhm=; wrap an array in photutils.psf.ImagePSF."
+            f"{reprlib.repr(model)}. For a Gaussian give fwhm=; wrap an array in photutils.psf.ImagePSF."
         )
     for name in model.param_names:
         width = getattr(model, name).value

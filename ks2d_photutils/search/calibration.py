@@ -31,7 +31,7 @@ _FALSE_ALARM = 0.01  # of the searches that pick calibrators
 # Shares of a source's light by which its model may be wrong: with a PSF that is in doubt, and
 # with a fitted one that passes its sources' K-S tests.
 _DOUBTFUL_ERROR, _FITTED_ERROR = 0.25, 0.1
-_MAX_SHEAR_FOUND, _MAX_SHEAR_CORRECTED = 0.5, 0.15
+_MAX_SHEAR, _MAX_LONE_SHEAR = 0.5, 0.15
 _MISMATCH_GAIN = 20.0  # deviance that a corrected PSF must gain
 _LEAST_MISMATCH = 0.025  # share of the light that it must move
 _KING_GAIN = 10.0  # deviance by which a King profile must beat the given one, stretched
@@ -60,7 +60,7 @@ def find_psf(
     first = first_shape(observation, known) if guess is None else (guess.fwhm, np.zeros(2))
     if first is None:
         raise InputError(_NO_SOURCE)
-    family = king_family(first[0], _MAX_SHEAR_FOUND, first[1])
+    family = king_family(first[0], _MAX_SHEAR, first[1])
     parameters = family.start
     model = empty_model(observation, family.profile(parameters), known)
     for _ in range(3):
@@ -94,8 +94,10 @@ def adapt_psf(
     given, stretch = model.psf.profile, symptoms.stretch
     pruned = len(symptoms.sources) < len(model.sources)
     model = model.with_sources(symptoms.sources)
-    stretched = stretched_family(given, _MAX_SHEAR_CORRECTED, stretch)
-    king = king_family(given.fwhm * stretch, _MAX_SHEAR_CORRECTED)
+    # One much elongated source is more likely a pair; several are not.
+    max_shear = _MAX_SHEAR if len(choose_calibrators(model)) >= 3 else _MAX_LONE_SHEAR
+    stretched = stretched_family(given, max_shear, stretch)
+    king = king_family(given.fwhm * stretch, max_shear)
     if stretch > 1:
         model = _with_psf(model, stretched.profile(stretched.start), stretch)
     for attempt in range(2):
@@ -127,7 +129,7 @@ def adapt_psf(
         f"{abs(excess):.0%} {'wider' if excess > 0 else 'narrower'} at half maximum, with an axis "
         f"ratio of {fitted['axis_ratio']:.2f}, and {moved:.0%} of their light is misplaced. They "
         f"were fitted with {shape.profile.description} instead. Check the PSF, or whether these "
-        "sources are extended.",
+        "sources are extended or close pairs.",
         PSFMismatchWarning,
         stacklevel=2,
     )
@@ -166,5 +168,6 @@ def _describe(shape: ShapeFit, n_sources: int) -> dict[str, Any]:
         "fwhm_err": float(shape.profile.fwhm * shape.errors[0]),
         "axis_ratio": axis_ratio,
         "theta": theta,
+        "flux_error": shape.flux_error,
         "n_sources": n_sources,
     }

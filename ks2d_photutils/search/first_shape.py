@@ -61,7 +61,8 @@ def _peaks_near_width(
     found = []
     for peak in find_peaks(model, threshold / 2)[0][:_PEAKS_PER_WIDTH]:
         peak[SHAPE] = ROUND
-        patch = Patch(model, np.zeros(0, bool), peak[None], radius=2.5 * model.psf.fwhm)
+        # On a small patch, the tip of a broad source would pass for a narrow one on a high sky.
+        patch = Patch(model, np.zeros(0, bool), peak[None], radius=5 * model.psf.fwhm)
         fit = patch.fit(peak[None])
         gain = patch.fit(patch.sources).deviance - fit.deviance
         source = fit.sources[0]

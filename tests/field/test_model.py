@@ -28,7 +28,7 @@ def test_expected_image_matches_an_independent_simulation(factor):
     mask, exposure = rng.random(SHAPE) < 0.1, np.tile(np.linspace(1, 3, SHAPE[1]), (SHAPE[0], 1))
     model = model_of(as_observation(np.zeros(SHAPE), mask=mask, exposure=exposure), factor)
     truth = simulate_scene(X, Y, FLUX, 8, SHAPE, 0.1).expected * exposure / 2 * ~mask
-    np.testing.assert_allclose(model.on_data_pixels(), truth, atol=2e-3)
+    np.testing.assert_allclose(model.regridded(1.0).expected(), truth, atol=2e-3)
 
 
 def test_simulated_counts_follow_the_expected_image():

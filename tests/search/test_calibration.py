@@ -94,6 +94,22 @@ def test_auto_follows_a_width_that_grows_off_axis():
     np.testing.assert_allclose(found.meta["psf_fit"]["fwhm_range"], [3, 6], rtol=0.15)
 
 
+def test_auto_is_not_misled_by_noise_on_a_bright_blend():
+    for seed in range(8):
+        scene = simulate_scene([20, 25, 45], [20, 21, 35], [300, 200, 100], 4, (50, 64), 0.05, seed)
+        found = KS2DStarFinder()(scene.counts)
+        assert found.meta["psf_fit"]["fwhm"] == pytest.approx(4, rel=0.25)
+
+
+def test_flux_errors_allow_for_the_error_of_a_fitted_psf():
+    psf, pulls = KingPSF(core=3, slope=1.7), []
+    for seed in range(12):
+        row = KS2DStarFinder()(observe(lambda x, y: psf, GRID[:1], 50, flux=600, seed=seed))[0]
+        assert row["flux_err"] > 1.2 * np.sqrt(row["flux"])
+        pulls.append((row["flux"] - 600) / row["flux_err"])
+    assert np.sqrt(np.mean(np.square(pulls))) < 1.5
+
+
 def test_auto_with_nothing_to_fit_says_what_to_give():
     with pytest.raises(InputError, match=r"No source is bright.*--fwhm"):
         KS2DStarFinder("auto")(make_scene("blank", 0).counts)
