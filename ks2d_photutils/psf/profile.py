@@ -106,7 +106,7 @@ def model_profile(model: Model) -> Profile:
     if not isinstance(model, Model) or (model.n_inputs, model.n_outputs) != (2, 1):
         raise InputError(
             "psf must be an instance of a 2-D astropy or photutils model, or 'auto'; got "
-            f"{reprlib.repr(model)}. For a Gaussian give fwhm=; wrap an array in photutils.psf.ImagePSF."
+            f"{reprlib.repr(model)}. For a Gaussian give fwhm=; wrap an array in an ImagePSF."
         )
     for name in model.param_names:
         width = getattr(model, name).value

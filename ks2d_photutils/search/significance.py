@@ -1,8 +1,9 @@
 """How often chance gives a source of a given strength.
 
 A source's strength is its gain: the fall in deviance that it brings, all else refitted. Chance has
-two ways to a false source. It can raise a peak on open sky, at the rate that Rabinowitz & Siegmund
-(1997) give for the scan statistic of a Poisson field. Or it can make a real source look double.
+two ways to a false source. It can raise a peak on open sky, at a rate found as for any smooth
+random field, with the Poisson tail of the gain taken at its saddle point. Or it can make a real
+source look double.
 """
 
 import numpy as np
