@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._typing import FloatArray, IntArray
+from ..stats.refitted import ENOUGH_EXCEEDANCES
 from .astropy_minimax import TOTAL_PRICE, largest_after, minimax_step
 from .astropy_noise import Likelihood
 
 _MOST_CELLS = 128  # a side
 _DRAWS_FOR_COVARIANCE = 100
-_ENOUGH_EXCEEDANCES = 25  # stopping here (Besag & Clifford 1991) leaves p exact, to 20%
 _FAR = 15.0  # standard deviations
 _TOLERANCE = 1e-4
 
@@ -124,7 +124,7 @@ class LinearModel:
                 step = influence @ (counts - self.expected) * np.sqrt(counts.sum())
                 refitted = largest_after(gaps, self._tables, step)
             exceedances += refitted >= z - 10 * _TOLERANCE
-            if exceedances == _ENOUGH_EXCEEDANCES:
+            if exceedances == ENOUGH_EXCEEDANCES:
                 return exceedances / draw
         return (exceedances + 1) / (n_resamples + 1) if n_resamples else np.nan
 

@@ -11,7 +11,7 @@ from numba import njit
 from .._typing import BoolArray, FloatArray, IntArray
 
 _MOST_CELLS = 24  # a side
-ENOUGH_EXCEEDANCES = 25  # stopping here (Besag & Clifford 1991) leaves p exact, to 20%
+ENOUGH_EXCEEDANCES = 25  # stopping here leaves p exact, to 20%
 _SMALL_MEAN = 12.0
 _TIE = 1.0 - 1e-9
 
