@@ -228,7 +228,7 @@ def test_a_blend_is_measured_as_a_group(statistic, form):
     planted = np.array([(900, 28.3, 30.6), (500, 33.1, 32.2), (700, 12, 50)])
     image, options = scene(planted, sky=2), {"grouper": SourceGrouper(12)}
     if form == "local background":
-        options[LOCAL_BACKGROUND] = LocalBackground(12, 18, MeanBackground())
+        options[LOCAL_BACKGROUND] = LocalBackground(12, 18, bkg_estimator=MeanBackground())
     elif form == "unit":
         image = image * u.ct
     elif form == "ccd":

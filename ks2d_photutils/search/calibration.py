@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from ..errors import InputError, PSFMismatchWarning
 from ..field.grid import working_factor
 from ..field.model import FieldModel
 from ..field.observation import Observation
-from ..field.sources import FLUX, LOG_WIDTH, X, Y
+from ..field.sources import E1, E2, FLUX, LOG_WIDTH, X, Y
 from ..fitting.background import empty_model
 from ..fitting.blends import refit
 from ..fitting.psf_shape import Calibrators, ShapeFit
 from ..fitting.width_trend import fit_width_trend
-from ..psf.families import elongation, king_family, stretched_family
+from ..psf.families import Family, elongation, king_family, stretched_family
 from ..psf.profile import Profile
 from .first_shape import first_shape
 from .hybrid import HybridSearch
@@ -25,7 +25,14 @@ from .judge import PSF_LIKE, signal_to_noise
 from .loop import search
 from .measure import POOR_FIT, measure
 from .standards import Standards
-from .symptoms import CALIBRATOR_SIGMAS, choose_calibrators, mostly, only_isolated, psf_symptoms
+from .symptoms import (
+    CALIBRATOR_SIGMAS,
+    choose_calibrators,
+    mostly,
+    only_isolated,
+    psf_symptoms,
+    without_halos,
+)
 
 _FALSE_ALARM = 0.01  # of the searches that pick calibrators
 # Shares of a source's light by which its model may be wrong: with a PSF that is in doubt, and
@@ -35,6 +42,8 @@ _MAX_SHEAR, _MAX_LONE_SHEAR = 0.5, 0.15
 _MISMATCH_GAIN = 20.0  # deviance that a corrected PSF must gain
 _LEAST_MISMATCH = 0.025  # share of the light that it must move
 _KING_GAIN = 10.0  # deviance by which a King profile must beat the given one, stretched
+_DISSENT_GAIN = 12.0  # deviance by which plain sources must prefer a PSF of their own
+_COMPANION_PRICE = 20.0  # deviance that the given PSF must gain for each companion that it needs
 _NO_SOURCE = (
     "No source is bright and compact enough to fit the PSF to. Give the PSF, or its width "
     "(psf= or fwhm=; --psf or --fwhm on the command line)."
@@ -60,18 +69,18 @@ def find_psf(
     first = first_shape(observation, known) if guess is None else (guess.fwhm, np.zeros(2))
     if first is None:
         raise InputError(_NO_SOURCE)
-    family = king_family(first[0], _MAX_SHEAR, first[1])
+    family, model = _first_search(observation, known, *first, progress)
     parameters = family.start
-    model = empty_model(observation, family.profile(parameters), known)
-    for _ in range(3):
-        _cautious_search(model, progress)
+    for attempt in range(3):
+        if attempt:
+            _cautious_search(model, progress)
         bright = np.flatnonzero(signal_to_noise(model) > CALIBRATOR_SIGMAS)
         trend = fit_width_trend(model, only_isolated(model, bright))
         model.trend = trend
         chosen = choose_calibrators(model)
         if not len(chosen):
             raise InputError(_NO_SOURCE)
-        shape = Calibrators(model, chosen).fit(family, parameters)
+        shape, chosen = _fit_without_blends(model, chosen, family, parameters)
         settled = (np.abs(shape.parameters - parameters) < np.maximum(shape.errors, 0.03)).all()
         parameters, model = shape.parameters, _with_psf(model, shape.profile)
         if settled:
@@ -84,6 +93,44 @@ def find_psf(
     return model, PSFReport(shape.profile.description, _remaining_error(model), fitted)
 
 
+def _first_search(
+    observation: Observation,
+    known: FloatArray | None,
+    fwhm: float,
+    shear: FloatArray,
+    progress: Callable[[], object],
+) -> tuple[Family, FieldModel]:
+    """Search with a first guess at the PSF, and again if no bright source is as narrow."""
+    for _ in range(2):
+        family = king_family(fwhm, _MAX_SHEAR, shear)
+        model = empty_model(observation, family.profile(family.start), known)
+        _cautious_search(model, progress)
+        widths = model.widths(model.sources[signal_to_noise(model) > CALIBRATOR_SIGMAS])
+        if not len(widths) or widths.min() < PSF_LIKE:
+            break
+        fwhm *= float(widths.min())
+    return family, model
+
+
+def _fit_without_blends(
+    model: FieldModel, chosen: IntArray, family: Family, start: FloatArray
+) -> tuple[ShapeFit, IntArray]:
+    """Fit a PSF to the chosen sources, less the longer ones if the others refuse their shape.
+
+    Among a few calibrators, one bright unresolved pair would set the PSF.
+    """
+    shape = Calibrators(model, chosen).fit(family, start)
+    sources = model.sources[chosen]
+    length = np.log(model.widths(sources)) + np.hypot(sources[:, E1], sources[:, E2])
+    plain = chosen[length <= 0]
+    if len(chosen) / 2 <= len(plain) < len(chosen):
+        calibrators = Calibrators(model, plain)
+        own = calibrators.fit(family, start)
+        if calibrators.gains(own.profile, shape.profile).sum() > _DISSENT_GAIN:
+            return own, plain
+    return shape, chosen
+
+
 def adapt_psf(
     model: FieldModel, ks_pvalue: FloatArray | None, progress: Callable[[], object]
 ) -> tuple[FieldModel, PSFReport] | None:
@@ -93,7 +140,7 @@ def adapt_psf(
         return None
     given, stretch = model.psf.profile, symptoms.stretch
     pruned = len(symptoms.sources) < len(model.sources)
-    model = model.with_sources(symptoms.sources)
+    unpruned, model = model, model.with_sources(symptoms.sources)
     # One much elongated source is more likely a pair; several are not.
     max_shear = _MAX_SHEAR if len(choose_calibrators(model)) >= 3 else _MAX_LONE_SHEAR
     stretched = stretched_family(given, max_shear, stretch)
@@ -104,6 +151,8 @@ def adapt_psf(
         # The second attempt restores the companions that are real, and must gain all the same.
         if attempt or not pruned:
             _cautious_search(model, progress)
+        if not attempt and not pruned:
+            model = without_halos(model)
         chosen = choose_calibrators(model)
         if not len(chosen):
             return None
@@ -119,6 +168,11 @@ def adapt_psf(
         moved = calibrators.light_moved(shape.profile, given)
         if moved < _LEAST_MISMATCH:
             return None
+        if symptoms.n_ringing and not attempt:
+            # Wings can stand in for a cluster's faint members, but fit badly beside them.
+            crowd = Calibrators(unpruned, choose_calibrators(unpruned, isolated=False))
+            if crowd.gains(given, shape.profile).sum() > _COMPANION_PRICE * symptoms.n_ringing:
+                return None
         model = _with_psf(model, shape.profile)
 
     fitted = _describe(shape, len(chosen))

@@ -20,10 +20,14 @@ _SPROUT_RADIUS, _SPROUT_SHARE = 3.0, 0.25  # FWHM from a source, and share of it
 
 @dataclass(frozen=True, eq=False)
 class Symptoms:
-    """The sources without those that the PSF may have made, and the width that they share."""
+    """The sources without those that the PSF may have made, and the width that they share.
+
+    `n_ringing` counts those left out, if all are points around brighter sources.
+    """
 
     sources: FloatArray
     stretch: float
+    n_ringing: int = 0
 
 
 def psf_symptoms(model: FieldModel, ks_pvalue: FloatArray | None) -> Symptoms | None:
@@ -35,11 +39,19 @@ def psf_symptoms(model: FieldModel, ks_pvalue: FloatArray | None) -> Symptoms | 
     hosts, sprouts = _sprouts(model, chosen)
     chosen = chosen[~sprouts[chosen]]
     if mostly(misfit | hosts, model, chosen):
-        return Symptoms(model.sources[~sprouts], stretch)
+        plain = stretch == 1 and not model.sources[sprouts, SHAPE].any()
+        return Symptoms(model.sources[~sprouts], stretch, int(sprouts.sum()) if plain else 0)
     singles = _without_aligned_twins(model, chosen)
     if len(singles) < len(model.sources) or stretch > 1 or _share_a_width(model):
         return Symptoms(singles, stretch)
     return None
+
+
+def without_halos(model: FieldModel) -> FieldModel:
+    """Return the model without the wide sources that stand in for its bright ones' wings."""
+    sprouts = _sprouts(model, choose_calibrators(model, isolated=False))[1]
+    halos = sprouts & (model.widths(model.sources) > PSF_LIKE)
+    return model.with_sources(model.sources[~halos]) if halos.any() else model
 
 
 def choose_calibrators(model: FieldModel, *, isolated: bool = True) -> IntArray:

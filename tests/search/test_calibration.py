@@ -69,6 +69,23 @@ def test_the_right_psf_raises_no_warning():
                 assert "psf_fit" not in KS2DStarFinder(fwhm=scene.fwhm)(scene.counts).meta
 
 
+@pytest.mark.parametrize("seed", [5015, 5033, 5045])
+def test_a_clusters_faint_members_are_not_taken_for_wings(seed):
+    scene = make_scene("cluster", seed)
+    found = KS2DStarFinder(fwhm=scene.fwhm)(scene.counts)
+    assert "psf_fit" not in found.meta
+    assert score(found, scene.truth, scene.fwhm / 2).matched > 20
+
+
+@pytest.mark.parametrize("flux", [6000, 30000])
+def test_a_lone_sources_wings_are_reported_and_not_paved_with_points(flux):
+    psf = KingPSF(core=3.54, slope=2.5)
+    for seed in range(5):
+        with pytest.warns(PSFMismatchWarning):
+            found = KS2DStarFinder(fwhm=4)(observe(lambda x, y: psf, GRID[4:5], 140, flux, seed))
+        assert list(found["flux"]) == pytest.approx([flux], rel=0.06)
+
+
 def test_auto_recovers_width_elongation_and_wings():
     psf = KingPSF(core=3, slope=2, ellipticity=0.25, theta=60)
     found = KS2DStarFinder("auto")(observe(lambda x, y: psf))
@@ -95,7 +112,7 @@ def test_auto_follows_a_width_that_grows_off_axis():
 
 
 def test_auto_is_not_misled_by_noise_on_a_bright_blend():
-    for seed in range(8):
+    for seed in range(12):
         scene = simulate_scene([20, 25, 45], [20, 21, 35], [300, 200, 100], 4, (50, 64), 0.05, seed)
         found = KS2DStarFinder()(scene.counts)
         assert found.meta["psf_fit"]["fwhm"] == pytest.approx(4, rel=0.25)
@@ -103,11 +120,11 @@ def test_auto_is_not_misled_by_noise_on_a_bright_blend():
 
 def test_flux_errors_allow_for_the_error_of_a_fitted_psf():
     psf, pulls = KingPSF(core=3, slope=1.7), []
-    for seed in range(12):
-        row = KS2DStarFinder()(observe(lambda x, y: psf, GRID[:1], 50, flux=600, seed=seed))[0]
-        assert row["flux_err"] > 1.2 * np.sqrt(row["flux"])
-        pulls.append((row["flux"] - 600) / row["flux_err"])
-    assert np.sqrt(np.mean(np.square(pulls))) < 1.5
+    for seed in range(30):
+        row = KS2DStarFinder()(observe(lambda x, y: psf, GRID[4:5], flux=5000, seed=seed))[0]
+        pulls.append((row["flux"] - 5000) / row["flux_err"])
+    # Photon noise alone would give 1.5.
+    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.27)
 
 
 def test_auto_with_nothing_to_fit_says_what_to_give():
