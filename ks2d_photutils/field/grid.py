@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from numba import njit
 
 from .._typing import FloatArray
 from .observation import Observation
@@ -119,9 +120,22 @@ def rebin(image: FloatArray, factor: float) -> FloatArray:
     if factor < 1:
         parts = round(1 / factor)
         return image.repeat(parts, axis=0).repeat(parts, axis=1) / parts**2
-    size = round(factor)
-    rows = np.zeros((-(-image.shape[0] // size), image.shape[1]))
-    for offset in range(size):
-        part = image[offset::size]
-        rows[: len(part)] += part
-    return np.add.reduceat(rows, np.arange(0, image.shape[1], size), axis=1)
+    return _sum_blocks(np.require(image, float, "CW"), round(factor))
+
+
+@njit(cache=True, nogil=True)
+def _sum_blocks(image: FloatArray, size: int) -> FloatArray:
+    height, width = image.shape
+    blocks = np.empty((-(-height // size), -(-width // size)))
+    strip = np.zeros(blocks.shape[1] * size)
+    for row in range(len(blocks)):
+        strip[:] = 0.0
+        for j in range(row * size, min((row + 1) * size, height)):
+            for i in range(width):
+                strip[i] += image[j, i]
+        for column in range(blocks.shape[1]):
+            total = 0.0
+            for i in range(column * size, (column + 1) * size):
+                total += strip[np.uint64(i)]
+            blocks[row, column] = total
+    return blocks

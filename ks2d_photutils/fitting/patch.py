@@ -138,9 +138,11 @@ def neighbours(
 
 def invert_information(information: FloatArray) -> FloatArray:
     """Invert a Fisher matrix. What the data do not constrain gets a vast but finite variance."""
-    scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-30))
-    scales = np.outer(scale, scale)
-    return np.linalg.inv(information * scales + 1e-10 * np.eye(len(scale))) * scales
+    scale = np.maximum(information.diagonal(), 1e-30) ** -0.5
+    scales = scale[:, None] * scale
+    scaled = information * scales
+    scaled.flat[:: len(scale) + 1] += 1e-10
+    return np.linalg.inv(scaled) * scales
 
 
 @njit(cache=True, nogil=True)

@@ -36,48 +36,55 @@ def with_structure(
         flat = scaled(flat, trend)
         base = rebin(flat, cell)
 
-    pattern = np.zeros(base.shape)
+    pattern = _Pattern(counted, lit, base)
     sizes = [2**level for level in range(16) if max(base.shape) / 2**level >= 3 * SMOOTHING][::-1]
     elements = np.count_nonzero(base) / (2 * SMOOTHING**2)
     needed = {size: 2 * np.log(max(elements / size**2, 1) / _FALSE_STRUCTURE) for size in sizes}
-    found = [size for size in sizes if _follow(counted, lit, base, pattern, size, needed[size])]
+    found = [size for size in sizes if pattern.follow(size, needed[size])]
     if not found:
         return None if trend is None else flat
     for size in sizes:
         if size >= min(found):
-            _follow(counted, lit, base, pattern, size, needed[size] - _FOLLOW_UP_DISCOUNT)
-    return scaled(flat, enlarge(pattern, cell, flat.shape))
+            pattern.follow(size, needed[size] - _FOLLOW_UP_DISCOUNT)
+    return scaled(flat, enlarge(pattern.log_factor, cell, flat.shape))
 
 
-def _follow(
-    counts: FloatArray,
-    light: FloatArray,
-    flat: FloatArray,
-    pattern: FloatArray,
-    size: int,
-    needed: float,
-) -> bool:
-    """Correct `pattern` where the residual, smoothed on blocks of `size` cells, is significant."""
-    for attempt in range(6):
-        background = flat * np.exp(pattern)
+class _Pattern:
+    """The log of a factor on a `flat` background, built up from the residual's significant parts."""
+
+    def __init__(self, counts: FloatArray, light: FloatArray, flat: FloatArray) -> None:
+        self._counts, self._light, self._flat = counts, light, flat
+        self.log_factor = np.zeros(flat.shape)
+        self._weigh(flat)
+
+    def follow(self, size: int, needed: float) -> bool:
+        """Correct the factor where the residual, smoothed on blocks of `size`, is significant."""
+        for attempt in range(6):
+            seen = smooth(rebin(self._seen, size))
+            expected = np.maximum(smooth(rebin(self._expected, size)), 1e-100)
+            variance = smooth(rebin(self._variance, size), SMOOTHING / np.sqrt(2))
+            in_counts = expected**2 * (4 * np.pi * SMOOTHING**2) / np.maximum(variance, 1e-100)
+            ratio = np.clip(seen / expected, 1e-3, 1e6)
+            evidence = 2 * in_counts * (ratio * np.log(ratio) - ratio + 1)
+            if evidence.max() < needed:
+                return attempt > 0
+            gate = np.zeros(ratio.shape)
+            for side in (ratio > 1, ratio < 1):
+                gate += ndimage.binary_propagation(
+                    side & (evidence > needed), mask=side & (evidence > 1)
+                )
+            shrunk = (ratio * in_counts + 1) / (in_counts + 1)
+            change = smooth(gate * np.log(shrunk), 0.7, "nearest")
+            self.log_factor += enlarge(change, size, self._flat.shape)
+            self._weigh(self._flat * np.exp(self.log_factor))
+        return True
+
+    def _weigh(self, background: FloatArray) -> None:
+        total = background + self._light
         # Squared, so that an error in a source's own light cannot pass for background.
-        weight = (background / np.maximum(background + light, 1e-300)) ** 2
-        seen = smooth(rebin(weight * (counts - light), size))
-        expected = np.maximum(smooth(rebin(weight * background, size)), 1e-100)
-        variance = smooth(rebin(weight**2 * (background + light), size), SMOOTHING / np.sqrt(2))
-        in_counts = expected**2 * 4 * np.pi * SMOOTHING**2 / np.maximum(variance, 1e-100)
-        ratio = np.clip(seen / expected, 1e-3, 1e6)
-        evidence = 2 * in_counts * (ratio * np.log(ratio) - ratio + 1)
-        if evidence.max() < needed:
-            return attempt > 0
-        gate = np.zeros(ratio.shape)
-        for side in (ratio > 1, ratio < 1):
-            gate += ndimage.binary_propagation(
-                side & (evidence > needed), mask=side & (evidence > 1)
-            )
-        shrunk = (ratio * in_counts + 1) / (in_counts + 1)
-        pattern += enlarge(smooth(gate * np.log(shrunk), 0.7, "nearest"), size, pattern.shape)
-    return True
+        weight = (background / np.maximum(total, 1e-300)) ** 2
+        self._seen, self._expected = weight * (self._counts - self._light), weight * background
+        self._variance = weight**2 * total
 
 
 def _fit_trend(
@@ -94,7 +101,7 @@ def _fit_trend(
     by_y, by_x = np.array([(j, d - j) for d in range(_MAX_DEGREE + 1) for j in range(d + 1)]).T
     design = (means[0][:, None, by_y] * means[1][None, :, by_x])[used]
     n, known, base = n[used], known[used], base[used]
-    # As in `_follow`, cells count for less where sources outshine the background.
+    # As in `_Pattern`, cells count for less where sources outshine the background.
     weight = base / (base + known)
     coefficients, best, least_cost, best_degree = np.zeros(0), np.zeros(0), np.inf, 0
     for degree in range(_MAX_DEGREE + 1):

@@ -1,5 +1,7 @@
 """Which of two fits to a patch the data support, given that no PSF is exact."""
 
+from functools import cached_property
+
 import numpy as np
 from numba import njit
 
@@ -37,11 +39,18 @@ class Judge:
         self._n_others = n_others = len(patch.model.sources) - 1 + adding
         self.sky = standards.sky_threshold(focus, self.background, n_others)
         self.split = standards.split_threshold(n_others)
-        self._psf_confirmed = _psf_is_confirmed(patch.model, patch.members)
-        rival = min(self.split, self.sky)
-        self._full_width_price = rival + _WIDTH_SURCHARGE
-        discounted = max(rival - _WIDTH_DISCOUNT, _LEAST_WIDTH_PRICE)
-        self.width = self._full_width_price if self._psf_confirmed else discounted
+        self._full_width_price = min(self.split, self.sky) + _WIDTH_SURCHARGE
+
+    @cached_property
+    def _psf_confirmed(self) -> bool:
+        return _psf_is_confirmed(self.patch.model, self.patch.members)
+
+    @property
+    def width(self) -> float:
+        """The deviance that a source of free width must gain."""
+        if self._psf_confirmed:
+            return self._full_width_price
+        return max(min(self.split, self.sky) - _WIDTH_DISCOUNT, _LEAST_WIDTH_PRICE)
 
     def shape_price(self, sources: FloatArray) -> float:
         """Return the deviance that some sources' fitted shapes must gain."""

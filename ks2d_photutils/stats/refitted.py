@@ -12,7 +12,8 @@ from .._typing import BoolArray, FloatArray, IntArray
 
 _MOST_CELLS = 24  # a side
 ENOUGH_EXCEEDANCES = 25  # stopping here leaves p exact, to 20%
-_SMALL_MEAN = 12.0
+BATCH = 32  # simulations side by side, which the processor then sums at once
+_SMALL_MEAN = 20.0
 _TIE = 1.0 - 1e-9
 
 
@@ -70,37 +71,49 @@ def sequential_pvalue(observed: float, null: FloatArray, *, extrapolate: bool = 
     return float(pvalue * min((size + 1) * (1 + beyond) ** -size, 1.0))
 
 
+@njit(cache=True, nogil=True)
 def turned_cells(
     x: FloatArray, y: FloatArray, window: BoolArray, turns: int
 ) -> tuple[IntArray, int]:
     """Return each pixel's cell in each turn of the axes, and the number of cells on a side."""
-    angles = np.arange(turns)[:, None] * np.pi / 2 / turns
-    side = int(np.clip(max(np.ptp(x[window]), np.ptp(y[window])) + 1, 2, _MOST_CELLS))
-    along = _cell_numbers(x * np.cos(angles) + y * np.sin(angles), window, side)
-    across = _cell_numbers(y * np.cos(angles) - x * np.sin(angles), window, side)
-    # Pixels outside the window count in the refit, and fall in a spare last cell.
-    first = np.arange(turns)[:, None] * side**2
-    return np.where(window, first + across * side + along, turns * side**2).T.copy(), side
+    left, right = _span(x, y, window, 1.0, 0.0)
+    bottom, top = _span(x, y, window, 0.0, 1.0)
+    side = min(max(int(max(right - left, top - bottom)), 2), _MOST_CELLS)
+    cells = np.empty((len(x), turns), np.int64)
+    for turn in range(turns):
+        cos, sin = np.cos(turn * np.pi / 2 / turns), np.sin(turn * np.pi / 2 / turns)
+        left, right = _span(x, y, window, cos, sin)
+        bottom, top = _span(x, y, window, -sin, cos)
+        for p in range(len(x)):
+            column = int((x[p] * cos + y[p] * sin - left) / (right - left) * side)
+            row = int((y[p] * cos - x[p] * sin - bottom) / (top - bottom) * side)
+            # Pixels outside the window count in the refit, and fall in a spare last cell.
+            cells[p, turn] = (turn * side + row) * side + column if window[p] else turns * side**2
+    return cells, side
 
 
 @njit(cache=True, nogil=True)
 def turned_statistic(residual: FloatArray, cells: IntArray, side: int) -> float:
     """Return the largest sum of the pixels' `residual` in a quadrant, averaged over the turns."""
     turns = cells.shape[1]
-    in_cells = np.zeros(turns * side * side + 1)
+    in_cells = np.zeros((turns * side * side + 1, 1))
     for p in range(len(residual)):
         for turn in range(turns):
-            in_cells[cells[p, turn]] += residual[p]
-    largest = 0.0
-    for turn in range(turns):
-        largest += _largest_quadrant(in_cells[turn * side * side :], side) / turns
-    return largest
+            in_cells[cells[p, turn], 0] += residual[p]
+    return _largest_quadrants(in_cells, side, turns)[0]
 
 
-def _cell_numbers(coordinate: FloatArray, window: BoolArray, side: int) -> IntArray:
-    inside = coordinate[:, window]
-    low, high = inside.min(axis=1, keepdims=True) - 0.5, inside.max(axis=1, keepdims=True) + 0.5
-    return ((coordinate - low) / (high - low) * side).astype(np.int64)
+@njit(cache=True, nogil=True)
+def _span(
+    x: FloatArray, y: FloatArray, window: BoolArray, by_x: float, by_y: float
+) -> tuple[float, float]:
+    """Return the window's edges along a direction."""
+    low, high = np.inf, -np.inf
+    for p in range(len(x)):
+        if window[p]:
+            along = x[p] * by_x + y[p] * by_y
+            low, high = min(low, along), max(high, along)
+    return low - 0.5, high + 0.5
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -117,70 +130,96 @@ def _simulate(
     """Return the statistic of the data, and then of each simulation that was needed."""
     n_pixels, turns = cells.shape
     n_parameters, n_cells = len(jacobian), turns * side * side + 1
-    in_cells, slopes = np.zeros(n_cells), np.zeros((n_parameters, n_cells))
-    centring, none = np.zeros(n_parameters), np.empty(n_pixels)
+    slopes = np.zeros((n_cells, n_parameters))
     for p in range(n_pixels):
-        none[p] = np.exp(-expected[p])
-        for a in range(n_parameters):
-            centring[a] += influence[p, a] * expected[p]
-        for cell in cells[p]:
-            in_cells[cell] += expected[p]
-            for a in range(n_parameters):
-                slopes[a, cell] += jacobian[a, p]
-
-    residual, step = np.empty(n_cells), np.empty(n_parameters)
-    largest, exceedances = np.zeros(n_resamples + 1), 0
-    for draw in range(n_resamples + 1):
-        for cell in range(n_cells):
-            residual[cell] = -in_cells[cell]
-        for a in range(n_parameters):
-            step[a] = -centring[a]
-        for p in range(n_pixels):
-            n = counts[p] if draw == 0 else _poisson(rng, expected[p], none[p])
-            if n > 0.0:
-                for turn in range(turns):
-                    residual[cells[p, turn]] += n
-                for a in range(n_parameters):
-                    step[a] += n * influence[p, a]
-        for a in range(n_parameters):
-            for cell in range(n_cells):
-                residual[cell] -= step[a] * slopes[a, cell]
         for turn in range(turns):
-            largest[draw] += _largest_quadrant(residual[turn * side * side :], side) / turns
-        if draw > 0 and largest[draw] >= largest[0] * _TIE:
-            exceedances += 1
-            if exceedances == ENOUGH_EXCEEDANCES:
-                return largest[: draw + 1]
+            for a in range(n_parameters):
+                slopes[cells[p, turn], a] += jacobian[a, p]
+
+    residual, step = np.empty((n_cells, BATCH)), np.empty((n_parameters, BATCH))
+    drawn = np.empty((n_pixels, BATCH))
+    largest, exceedances = np.zeros(n_resamples + 1), 0
+    for first in range(0, n_resamples + 1, BATCH):
+        draw_batch(rng, expected, drawn)
+        if first == 0:
+            for p in range(n_pixels):
+                drawn[p, 0] = counts[p]
+        residual[:], step[:] = 0.0, 0.0
+        for p in range(n_pixels):
+            mean = expected[p]
+            for turn in range(turns):
+                cell = np.uint64(cells[p, turn])
+                for k in range(BATCH):
+                    residual[cell, k] += drawn[p, k] - mean
+            for a in range(n_parameters):
+                weight = influence[p, a]
+                for k in range(BATCH):
+                    step[a, k] += weight * (drawn[p, k] - mean)
+        for cell in range(n_cells):
+            for a in range(n_parameters):
+                slope = slopes[cell, a]
+                for k in range(BATCH):
+                    residual[cell, k] -= step[a, k] * slope
+        statistics = _largest_quadrants(residual, side, turns)
+        for draw in range(first, min(first + BATCH, n_resamples + 1)):
+            largest[draw] = statistics[draw - first]
+            if draw > 0 and largest[draw] >= largest[0] * _TIE:
+                exceedances += 1
+                if exceedances == ENOUGH_EXCEEDANCES:
+                    return largest[: draw + 1]
     return largest
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _poisson(rng: np.random.Generator, mean: float, none: float) -> float:
-    """Draw a Poisson number, by inversion from the chance of `none` where that is quicker."""
-    if mean > _SMALL_MEAN:
-        return float(rng.poisson(mean))
-    n, chance, left = 0.0, none, rng.random() - none
-    while left > 0.0 and chance > 0.0:
-        n += 1.0
-        chance *= mean / n
-        left -= chance
-    return n
+@njit(cache=True, nogil=True)
+def draw_batch(rng: np.random.Generator, expected: FloatArray, drawn: FloatArray) -> None:
+    """Fill each row of `drawn` with `BATCH` independent Poisson numbers of that row's mean.
+
+    A faint pixel's photons are drawn for the whole batch and dealt out, ten to a random number.
+    """
+    drawn[:] = 0.0
+    bits, left = 0, 0
+    for p in range(len(expected)):
+        if expected[p] > _SMALL_MEAN:
+            for k in range(BATCH):
+                drawn[p, k] = rng.poisson(expected[p])
+            continue
+        for _ in range(rng.poisson(BATCH * expected[p])):
+            if not left:
+                bits, left = int(rng.random() * BATCH**10), 10
+            drawn[p, bits % BATCH] += 1.0
+            bits, left = bits // BATCH, left - 1
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _largest_quadrant(cells: FloatArray, side: int) -> float:
-    """Return the largest sum of a square of cells over any quadrant, summing them in place."""
-    for j in range(side):
-        row, running = cells[j * side : (j + 1) * side], 0.0
-        for i in range(side):
-            running += row[i]
-            row[i] = running + (cells[(j - 1) * side + i] if j else 0.0)
-    top = cells[(side - 1) * side : side * side]
-    largest = 0.0
-    for j in range(side):
-        row = cells[j * side : (j + 1) * side]
-        below, above = row[side - 1], top[side - 1] - row[side - 1]
-        for i in range(side):
-            upper = top[i] - row[i]
-            largest = max(largest, abs(row[i]), abs(below - row[i]), abs(upper), abs(above - upper))
-    return largest
+def _largest_quadrants(cells: FloatArray, side: int, turns: int) -> FloatArray:
+    """Return each column's largest sum over a quadrant, averaged over the turns' squares of cells.
+
+    The cells are summed in place.
+    """
+    n = cells.shape[1]
+    mean, running, largest = np.zeros(n), np.empty(n), np.empty(n)
+    for turn in range(turns):
+        first = turn * side * side
+        for j in range(side):
+            running[:] = 0.0
+            for i in range(side):
+                cell = np.uint64(first + j * side + i)
+                under, weight = np.uint64(first + max(j - 1, 0) * side + i), min(j, 1.0)
+                for k in range(n):
+                    running[k] += cells[cell, k]
+                    cells[cell, k] = running[k] + weight * cells[under, k]
+        largest[:] = 0.0
+        whole = np.uint64(first + side * side - 1)
+        for j in range(side):
+            below = np.uint64(first + j * side + side - 1)
+            for i in range(side):
+                cell, left = np.uint64(first + j * side + i), np.uint64(first + (side - 1) * side + i)
+                for k in range(n):
+                    lower_left = cells[cell, k]
+                    lower_right, upper_left = cells[below, k] - lower_left, cells[left, k] - lower_left
+                    upper_right = cells[whole, k] - cells[below, k] - upper_left
+                    lower = max(abs(lower_left), abs(lower_right))
+                    largest[k] = max(largest[k], lower, max(abs(upper_left), abs(upper_right)))
+        for k in range(n):
+            mean[k] += largest[k] / turns
+    return mean
