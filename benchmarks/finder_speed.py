@@ -7,6 +7,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from photutils.detection import DAOStarFinder
@@ -35,15 +36,15 @@ def megabytes(work: Callable[[], object]) -> float:
     return peak / 1e6
 
 
-def daofind(threshold: float, fwhm: float) -> DAOStarFinder:
+def daofind(threshold: float, fwhm: float, min_separation: float) -> DAOStarFinder:
     """Set up DAOStarFinder with its shape cuts open, which suits sparse counts."""
     cuts = {"sharpness_range": None, "roundness_range": None}
-    return DAOStarFinder(threshold, fwhm, min_separation=fwhm / 2, **cuts)
+    return DAOStarFinder(threshold, fwhm, min_separation=min_separation, **cuts)
 
 
 def iterative(threshold: float, kernel: float) -> IterativePSFPhotometry:
     """Set up photutils' find, fit and subtract loop for a FWHM of 10."""
-    psf, finder = CircularGaussianPRF(fwhm=10), daofind(threshold, kernel)
+    psf, finder = CircularGaussianPRF(fwhm=10), daofind(threshold, kernel, kernel / 2)
     return IterativePSFPhotometry(psf, 21, finder, grouper=SourceGrouper(20), aperture_radius=7)
 
 
@@ -68,14 +69,16 @@ def against_daofind() -> None:
     """Time both on the survey field."""
     scene = make_scene("survey", 0)
     finder, data = KS2DStarFinder(fwhm=4), scene.counts - scene.background
-    peers = (daofind(threshold, 4) for threshold in (1.6, 1.9, 2.2))
-    peer = max(peers, key=lambda peer: score(peer(data), scene.truth, 2).f1)
-    ours, theirs = seconds(lambda: finder(scene.counts)), seconds(lambda: peer(data))
-    memory = megabytes(lambda: finder(scene.counts))
-    print(
-        f"survey: {ours:.2f} s, {ours / theirs:.1f} times DAOStarFinder ({theirs:.2f} s, F1 "
-        f"{score(peer(data), scene.truth, 2).f1:.2f}); {memory:.0f} MB"
-    )
+    ours = seconds(partial(finder, scene.counts), 5)
+    print(f"survey: {ours:.2f} s, {megabytes(partial(finder, scene.counts)):.0f} MB")
+    # With no least separation the peer is at its fastest. Its default is 2.5 FWHM.
+    for separation in (0, 10):
+        peer = daofind(1.8, 4, separation)
+        theirs = seconds(partial(peer, data), 5)
+        print(
+            f"  {ours / theirs:.1f} times DAOStarFinder with min_separation={separation} "
+            f"({theirs:.2f} s, F1 {score(peer(data), scene.truth, 2).f1:.2f})"
+        )
 
 
 def survey_like(side: int, brightness: float = 1.0) -> np.ndarray:

@@ -138,11 +138,25 @@ def neighbours(
 
 def invert_information(information: FloatArray) -> FloatArray:
     """Invert a Fisher matrix. What the data do not constrain gets a vast but finite variance."""
-    scale = np.maximum(information.diagonal(), 1e-30) ** -0.5
-    scales = scale[:, None] * scale
-    scaled = information * scales
-    scaled.flat[:: len(scale) + 1] += 1e-10
-    return np.linalg.inv(scaled) * scales
+    return _gauss_jordan(np.array(information, order="C"))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _gauss_jordan(matrix: FloatArray) -> FloatArray:
+    """Invert in place. A positive definite matrix needs no pivoting."""
+    n = len(matrix)
+    for k in range(n):
+        matrix[k, k] += 1e-10 * max(matrix[k, k], 1e-30)
+    for k in range(n):
+        pivot, matrix[k, k] = matrix[k, k], 1.0
+        for i in range(n):
+            matrix[k, i] /= pivot
+        for j in range(n):
+            if j != k:
+                factor, matrix[j, k] = matrix[j, k], 0.0
+                for i in range(n):
+                    matrix[j, i] -= factor * matrix[k, i]
+    return matrix
 
 
 @njit(cache=True, nogil=True)

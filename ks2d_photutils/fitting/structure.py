@@ -50,7 +50,7 @@ def with_structure(
 
 
 class _Pattern:
-    """The log of a factor on a `flat` background, built up from the residual's significant parts."""
+    """The log of a factor on a `flat` background, made of the residual's significant parts."""
 
     def __init__(self, counts: FloatArray, light: FloatArray, flat: FloatArray) -> None:
         self._counts, self._light, self._flat = counts, light, flat

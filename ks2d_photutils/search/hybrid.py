@@ -16,7 +16,7 @@ from .judge import Judge
 from .loop import search
 from .measure import POOR_FIT, Measurements, measure
 from .moves import additions, rivals
-from .peaks import find_broad_peaks, find_peaks, measure_peaks
+from .peaks import find_broad_peaks, find_peaks, is_lit, measure_peaks
 from .standards import Standards
 
 _MAX_ROUNDS = 12
@@ -25,6 +25,7 @@ _DIFFUSE_WIDTH = 4.0  # times the PSF's: the finest structure that the backgroun
 _REVIEWS_PER_SOURCE = 12  # in one round
 # Refitting raises a peak's gain: a little on open sky, a lot where a neighbour took its light.
 _SKY_PROMISE, _BLEND_PROMISE = 0.65, 0.25
+_CLEAR_MARGIN = 1.5
 _SUSPICIOUS = 0.4  # of the threshold: a peak that is kept out of the background
 _NOTICEABLE_SIGMAS = 0.5  # a change of background under a source that calls for a new review
 
@@ -40,12 +41,16 @@ class Proposal:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The best fit to a patch, beside the refit of the sources that it had."""
+    """The best fit to a patch, beside the refit of the sources that it had.
+
+    `contested` says that some other account of them was worth a fit, other than a clear loser.
+    """
 
     proposal: Proposal
     patch: Patch
     before: Fit
     best: Fit
+    contested: bool
 
 
 def search_and_measure(
@@ -78,8 +83,7 @@ class HybridSearch:
 
     Each round adds the residual's peaks, reviews the sources whose surroundings changed, and refits
     the background. Given `suspects`, only they are reviewed, from more starts and with a freer
-    background. With `most_peaks`
-    the search is a pilot, which ends after that many.
+    background. With `most_peaks` the search is a pilot, which ends after that many.
     """
 
     def __init__(
@@ -93,6 +97,7 @@ class HybridSearch:
         self.model, self._standards = model, standards
         self._thorough = suspects is not None
         self._pending = np.ones(len(model.sources), bool) if suspects is None else suspects.copy()
+        self._contested = self._pending.copy()
         self._refused: dict[tuple[float, float], float] = {}
         self._suspected, self._suspicious_gain = no_sources(), 0.0
         self._history: Counter[tuple[int, ...]] = Counter()
@@ -132,8 +137,9 @@ class HybridSearch:
             else:
                 k = int(np.abs(patch.sources - source).sum(axis=1).argmin())
                 fits = rivals(judge, before, k, thorough=proposal.thorough)
-            fit = best
+            fit, contested = best, False
             for fit in fits:
+                contested |= not _is_clear_loss(judge, fit, before)
                 if judge.prefers(fit, best):
                     best = fit
             if (diffuse := _is_diffuse(patch, best)).any():
@@ -145,7 +151,7 @@ class HybridSearch:
                 break
             # A source that grew past its patch is judged again on all the pixels that it covers.
             extra = grown
-        return Trial(proposal, patch, before, best)
+        return Trial(proposal, patch, before, best, contested)
 
     def test(self, trial: Trial) -> bool:
         """Refuse a peak that did not earn its price, and growth that was undone twice before.
@@ -165,6 +171,8 @@ class HybridSearch:
         changed = trial.best is not trial.before
         pending = np.ones(len(trial.best.sources), bool) if changed else self._pending[members]
         self._pending = exchanged(self._pending, members, pending)
+        contested = np.full(len(pending), trial.contested or len(pending) > 1)
+        self._contested = exchanged(self._contested, members, contested)
         self.n_changes += changed
         trial.patch.adopt(trial.best)
 
@@ -172,11 +180,10 @@ class HybridSearch:
         model, n_sources = self.model, len(self.model.sources)
         sky, near, split = self._standards.typical_thresholds()
         in_blend = _BLEND_PROMISE * min(near, split)
-        peaks, gains = find_peaks(model, in_blend if n_sources else _SUSPICIOUS * sky)
+        on_sky = min(_SUSPICIOUS * sky, _SKY_PROMISE * near)
+        peaks, gains = find_peaks(model, in_blend if n_sources else on_sky, on_sky)
         self._suspected, self._suspicious_gain = peaks[gains > _SUSPICIOUS * sky], _SUSPICIOUS * sky
-        pixel = peaks[:, Y].astype(int), peaks[:, X].astype(int)
-        blended = model.light[pixel] > 0.2 * model.background[pixel]
-        needed = np.where(blended, in_blend, _SKY_PROMISE * near)
+        needed = np.where(is_lit(model, peaks[:, X], peaks[:, Y]), in_blend, _SKY_PROMISE * near)
         for index in np.flatnonzero(gains > needed)[: self._most_peaks]:
             peak = peaks[index : index + 1]
             place = (peak[0, X], peak[0, Y])
@@ -209,10 +216,17 @@ class HybridSearch:
         model.set_background(*fit_background(model, suspected=self._suspected[unexplained]))
         if bool(old_error) != bool(model.background_error) or old_error == UNKNOWN:
             self._refused.clear()
-        self._pending |= old_error == UNKNOWN
+        if old_error == UNKNOWN:
+            self._pending |= self._contested | bool(model.background_error)
         shift = model.background_within(model.sources) - old
         variance = old + model.sources[:, FLUX]
         self._pending |= shift**2 > _NOTICEABLE_SIGMAS**2 * variance
+
+
+def _is_clear_loss(judge: Judge, fit: Fit, before: Fit) -> bool:
+    """Say whether a fit drops a source that is well above the threshold."""
+    fewer = len(fit.sources) < len(before.sources)
+    return fewer and fit.deviance - before.deviance > _CLEAR_MARGIN * judge.sky
 
 
 def _is_diffuse(patch: Patch, fit: Fit) -> BoolArray:

@@ -4,7 +4,7 @@ import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from numba import njit
 
-from .._typing import FloatArray
+from .._typing import BoolArray, FloatArray
 from ..field.grid import rebin
 from ..field.model import FieldModel
 from ..field.sources import FLUX, LOG_WIDTH, PROFILE, ROUND, SHAPE, X, Y
@@ -13,16 +13,20 @@ from ..psf.table import Splines, read_spline
 _BROAD = 3  # times the PSF's width
 
 
-def find_peaks(model: FieldModel, least_gain: float) -> tuple[FloatArray, FloatArray]:
+def find_peaks(
+    model: FieldModel, least_gain: float, least_on_sky: float = 0.0
+) -> tuple[FloatArray, FloatArray]:
     """Return a point source for each peak of the residual, and its gain, strongest first.
 
-    The gain is the fall in deviance on adding the source with everything else held.
+    The gain is the fall in deviance on adding the source with everything else held. Away from
+    the model's sources, peaks well short of `least_on_sky` are passed over.
     """
     grid, taps = model.grid, _taps(model.psf.fwhm)
-    x, y = _filtered_maxima(
+    x, y, rough = _filtered_maxima(
         grid.counts, grid.exposure, model.background, model.light, taps, least_gain
     )
-    peaks = model.points(x, y, np.zeros(len(x)))
+    wanted = (rough > 0.5 * least_on_sky) | is_lit(model, x, y)
+    peaks = model.points(x, y, np.zeros(len(x)))[wanted]
     gains = measure_peaks(model, peaks)
     order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > least_gain)]
     return peaks[order], gains[order]
@@ -35,7 +39,7 @@ def find_broad_peaks(model: FieldModel, least_gain: float) -> FloatArray:
         rebin(image, _BROAD)
         for image in (grid.counts, grid.exposure, model.background, model.light)
     ]
-    x, y = _filtered_maxima(*images, _taps(model.psf.fwhm), least_gain)
+    x, y, _ = _filtered_maxima(*images, _taps(model.psf.fwhm), least_gain)
     images[1] /= _BROAD**2
     peaks = model.points((x + 0.5) * _BROAD - 0.5, (y + 0.5) * _BROAD - 0.5, np.zeros(len(x)))
     binned = peaks.copy()
@@ -45,6 +49,12 @@ def find_broad_peaks(model: FieldModel, least_gain: float) -> FloatArray:
     peaks[:, LOG_WIDTH] += np.log(_BROAD)
     peaks[:, [X, Y]] = np.minimum(peaks[:, [X, Y]], np.array(grid.shape[::-1]) - 1)
     return peaks[np.argsort(-gains, kind="stable")[: np.count_nonzero(gains > least_gain)]]
+
+
+def is_lit(model: FieldModel, x: FloatArray, y: FloatArray) -> BoolArray:
+    """Mark the pixels where the model's sources are not negligible beside its background."""
+    pixel = y.astype(int), x.astype(int)
+    return model.light[pixel] > 0.2 * model.background[pixel]
 
 
 def measure_peaks(model: FieldModel, peaks: FloatArray) -> FloatArray:
@@ -75,8 +85,8 @@ def _filtered_maxima(
     light: FloatArray,
     taps: FloatArray,
     least_gain: float,
-) -> tuple[FloatArray, FloatArray]:
-    """Find the local maxima of an approximate gain, from a Gaussian filter of the residual.
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return x, y and height of each maximum of a rough gain, from the filtered residual.
 
     Rows pass through ring buffers, so nothing of the image's size is allocated.
     """
@@ -85,7 +95,7 @@ def _filtered_maxima(
     terms = np.zeros((3, width + 2 * half))  # weighted counts, exposure, inverse variance
     across = np.zeros((n_taps, 3, width))
     sums, gains = np.empty((3, width)), np.zeros((3, width + 2))
-    xs, ys = [0.0][:0], [0.0][:0]
+    xs, ys, heights = [0.0][:0], [0.0][:0], [0.0][:0]
     for j in range(height + half + 1):
         newest = across[j % n_taps]
         newest[:] = 0.0
@@ -125,7 +135,8 @@ def _filtered_maxima(
             ):
                 xs.append(i - 1.0)
                 ys.append(row - 1.0)
-    return np.array(xs), np.array(ys)
+                heights.append(gain)
+    return np.array(xs), np.array(ys), np.array(heights)
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -213,10 +213,16 @@ def _largest_quadrants(cells: FloatArray, side: int, turns: int) -> FloatArray:
         for j in range(side):
             below = np.uint64(first + j * side + side - 1)
             for i in range(side):
-                cell, left = np.uint64(first + j * side + i), np.uint64(first + (side - 1) * side + i)
+                cell, left = (
+                    np.uint64(first + j * side + i),
+                    np.uint64(first + (side - 1) * side + i),
+                )
                 for k in range(n):
                     lower_left = cells[cell, k]
-                    lower_right, upper_left = cells[below, k] - lower_left, cells[left, k] - lower_left
+                    lower_right, upper_left = (
+                        cells[below, k] - lower_left,
+                        cells[left, k] - lower_left,
+                    )
                     upper_right = cells[whole, k] - cells[below, k] - upper_left
                     lower = max(abs(lower_left), abs(lower_right))
                     largest[k] = max(largest[k], lower, max(abs(upper_left), abs(upper_right)))

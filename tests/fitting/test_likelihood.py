@@ -8,7 +8,7 @@ from ks2d_photutils.field.inputs import as_observation
 from ks2d_photutils.field.model import FieldModel, table_for
 from ks2d_photutils.field.sources import FLUX, HELD, X, Y
 from ks2d_photutils.fitting.background import fit_background
-from ks2d_photutils.fitting.patch import Patch, neighbours
+from ks2d_photutils.fitting.patch import Patch, invert_information, neighbours
 from ks2d_photutils.psf.profile import gaussian_profile
 from ks2d_photutils.search.peaks import find_peaks
 
@@ -57,6 +57,18 @@ def test_neighbours_are_the_nearest_within_reach():
         gaps = np.hypot(x - source[X], y - source[Y])
         nearest = [k for k in np.argsort(gaps)[:4] if gaps[k] < model.psf.fit_radius]
         assert set(np.flatnonzero(neighbours(model, source, most=4))) == set(nearest)
+
+
+def test_the_inverse_is_numpys_and_is_vast_where_nothing_is_known():
+    slopes = np.random.default_rng(0).normal(size=(6, 40)) * np.logspace(-6, 6, 6)[:, None]
+    information = slopes @ slopes.T
+    np.testing.assert_allclose(invert_information(information), np.linalg.inv(information), 1e-6)
+    slopes[1], slopes[4] = 0.0, slopes[3]
+    information = slopes @ slopes.T
+    variances = invert_information(information).diagonal()
+    assert np.isfinite(variances).all()
+    assert variances[1] > 1e30
+    assert (variances * information.diagonal() > 1e8).tolist() == [0, 0, 0, 1, 1, 0]
 
 
 @pytest.mark.parametrize("level", [0.01, 0.2, 30])

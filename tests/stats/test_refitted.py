@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ks2d_photutils.stats.refitted import BATCH, draw_batch, refitted_test, turned_cells, turned_statistic
+from ks2d_photutils.stats.refitted import (
+    BATCH,
+    draw_batch,
+    refitted_test,
+    turned_cells,
+    turned_statistic,
+)
 
 Y, X = np.indices((12, 12), dtype=float).reshape(2, -1)
 EVERYWHERE = np.ones(X.size, bool)
