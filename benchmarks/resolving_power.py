@@ -58,7 +58,7 @@ def trial_named(name: str) -> Trial:
     if name == "counts":
         steps = (10, 20, 40, 80, 160, 320)
         return Trial({str(n): partial(simulate_pair, 0.8, (n, n)) for n in steps}, 40, 4)
-    sizes = {"cluster": (10, 4), "survey": (1, 1)}.get(name, (100, 24))
+    sizes = {"cluster": (50, 4), "survey": (1, 1)}.get(name, (100, 24))
     return Trial({name: partial(make_scene, name)}, *sizes)
 
 

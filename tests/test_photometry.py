@@ -1,4 +1,5 @@
 import inspect
+import pickle
 
 import astropy.units as u
 import numpy as np
@@ -221,3 +222,13 @@ def test_a_table_from_another_window_lands_on_its_sources(scene, header, tmp_pat
     # A bare array says nothing of where it lies, so the pixels are taken as they are.
     bare = KS2DPhotometry(fwhm=5, fix_positions=True)(part.counts, init_params=found)
     assert bare["x_fit"].tolist() == pytest.approx(found["x_centroid"].tolist())
+
+
+@pytest.mark.filterwarnings("ignore::ks2d_photutils.PSFMismatchWarning")
+@pytest.mark.parametrize("options", [{"fwhm": 10}, {"fwhm": 8}, {"psf": "auto"}])
+def test_a_finished_fit_can_be_pickled(options):
+    photometry = KS2DPhotometry(**options)
+    photometry(make_scene("single", 0).counts)
+    copy = pickle.loads(pickle.dumps(photometry))
+    np.testing.assert_array_equal(copy.make_model_image(), photometry.make_model_image())
+    assert copy.ks.pvalue == photometry.ks.pvalue

@@ -5,6 +5,7 @@ The last two parameters of each family are a shear, whose size is half the log o
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,16 +51,11 @@ def stretched_family(given: Profile, max_shear: float, stretch: float = 1.0) -> 
     """Return the given profile, made wider or narrower by a log factor and elongated."""
 
     def profile(parameters: FloatArray) -> Profile:
-        log_width, e1, e2 = parameters
-        scale, diagonal = np.exp(-log_width), np.sqrt(1 + e1**2 + e2**2)
-
-        def brightness(dx: FloatArray, dy: FloatArray, x: float, y: float) -> FloatArray:
-            u, v = (diagonal - e1) * dx - e2 * dy, (diagonal + e1) * dy - e2 * dx
-            return given.brightness(scale * u, scale * v, x, y)
-
+        brightness = partial(_stretched, given, parameters.copy())
         axis_ratio, theta = elongation(parameters)
+        factor = np.exp(parameters[0])
         description = (
-            f"{given.description}, stretched by {1 / scale:.3f} and given an axis ratio of "
+            f"{given.description}, stretched by {factor:.3f} and given an axis ratio of "
             f"{axis_ratio:.3f} at {theta:.0f} degrees"
         )
         return measure_profile(
@@ -69,6 +65,15 @@ def stretched_family(given: Profile, max_shear: float, stretch: float = 1.0) -> 
     start, limits = np.array([np.log(stretch), 0.0, 0.0]), np.array([0.6, max_shear, max_shear])
     spread = np.array([1.0, max_shear / 4, max_shear / 4])
     return Family(profile, start, spread, start - limits, start + limits)
+
+
+def _stretched(
+    given: Profile, parameters: FloatArray, dx: FloatArray, dy: FloatArray, x: float, y: float
+) -> FloatArray:
+    log_width, e1, e2 = parameters
+    scale, diagonal = np.exp(-log_width), np.sqrt(1 + e1**2 + e2**2)
+    u, v = (diagonal - e1) * dx - e2 * dy, (diagonal + e1) * dy - e2 * dx
+    return given.brightness(scale * u, scale * v, x, y)
 
 
 def elongation(parameters: FloatArray) -> tuple[float, float]:

@@ -4,6 +4,7 @@ import re
 import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from astropy.modeling import Model
@@ -22,6 +23,7 @@ from .._typing import FloatArray
 from ..errors import InputError
 
 #: Brightness at offsets (dx, dy), in pixels of the file, from a source at array position (x, y).
+#: Never a closure, so that results can be pickled.
 Brightness = Callable[[FloatArray, FloatArray, float, float], FloatArray]
 
 _WIDTH_NAME = re.compile(r"([xy]_)?(fwhm|sigma|stddev|core|alpha|gamma|radius)(_\d+)?")
@@ -93,12 +95,19 @@ def measure_profile(
 
 def gaussian_profile(fwhm: float) -> Profile:
     """Return a circular Gaussian of the given width."""
-    sigma = fwhm * gaussian_fwhm_to_sigma
-
-    def brightness(dx: FloatArray, dy: FloatArray, x: float, y: float) -> FloatArray:
-        return np.exp(-(dx**2 + dy**2) / (2 * sigma**2))
-
+    brightness = partial(_gaussian, fwhm * gaussian_fwhm_to_sigma)
     return measure_profile(brightness, f"Gaussian, FWHM {fwhm:.4g} pixels")
+
+
+def _gaussian(sigma: float, dx: FloatArray, dy: FloatArray, x: float, y: float) -> FloatArray:
+    return np.exp(-(dx**2 + dy**2) / (2 * sigma**2))
+
+
+def _around_centre(model: Model, dx: FloatArray, dy: FloatArray, x: float, y: float) -> FloatArray:
+    if isinstance(model, GriddedPSFModel):
+        return np.asarray(model.evaluate(x + dx, y + dy, 1.0, x, y), dtype=float)
+    x_0, y_0 = _centre(model)
+    return np.asarray(model(x_0 + dx, y_0 + dy), dtype=float)
 
 
 def model_profile(model: Model) -> Profile:
@@ -117,13 +126,7 @@ def model_profile(model: Model) -> Profile:
     if "flux" in model.param_names:
         model.flux.value = 1.0
     varies = isinstance(model, GriddedPSFModel)
-    centre = _centre(model)
-
-    def brightness(dx: FloatArray, dy: FloatArray, x: float, y: float) -> FloatArray:
-        if varies:
-            return np.asarray(model.evaluate(x + dx, y + dy, 1.0, x, y), dtype=float)
-        return np.asarray(model(centre[0] + dx, centre[1] + dy), dtype=float)
-
+    brightness = partial(_around_centre, model)
     integrated = varies or isinstance(model, ImagePSF) or type(model).__name__.endswith("PRF")
     return measure_profile(brightness, description, integrated=integrated, varies=varies)
 

@@ -117,6 +117,9 @@ class HybridSearch:
             yield from self._reviews()
             if round_number == 0:
                 yield from self._broad_peaks()
+                if self.n_changes:
+                    # A faint companion is a peak only once its neighbour is in the model.
+                    self._suspected = find_peaks(self.model, self._suspicious_gain)[0]
             elif self.n_changes == earlier:
                 return
             self._refit_background()

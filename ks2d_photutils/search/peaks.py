@@ -92,6 +92,10 @@ def _filtered_maxima(
     """
     height, width = counts.shape
     n_taps, half = len(taps), len(taps) // 2
+    # The taps are symmetric and taken in pairs, the central one with itself.
+    weights = np.full((2, half + 1), 0.5)
+    for t in range(half):
+        weights[0, t], weights[1, t] = taps[t], taps[t] ** 2
     terms = np.zeros((3, width + 2 * half))  # weighted counts, exposure, inverse variance
     across = np.zeros((n_taps, 3, width))
     sums, gains = np.empty((3, width)), np.zeros((3, width + 2))
@@ -106,8 +110,9 @@ def _filtered_maxima(
                 terms[1, half + i] = exposure[j, i]
                 terms[2, half + i] = weight * exposure[j, i]
             for term in range(3):
-                for t in range(n_taps):
-                    _accumulate(newest[term], terms[term, t:], taps[t] ** (1 + term // 2))
+                for t in range(half + 1):
+                    left, right = terms[term, t:], terms[term, 2 * half - t :]
+                    _accumulate(newest[term], left, right, weights[term // 2, t])
         row = j - half
         if row < 0:
             continue
@@ -116,13 +121,16 @@ def _filtered_maxima(
         if row < height:
             sums[:] = 0.0
             for term in range(3):
-                for t in range(n_taps):
-                    stored = across[(j + 1 + t) % n_taps, term]
-                    _accumulate(sums[term], stored, taps[t] ** (1 + term // 2))
+                for t in range(half + 1):
+                    old, new = (
+                        across[(j + 1 + t) % n_taps, term],
+                        across[(j + n_taps - t) % n_taps, term],
+                    )
+                    _accumulate(sums[term], old, new, weights[term // 2, t])
             for i in range(width):
                 excess = sums[0, i] - sums[1, i]
                 # The Gaussian gain bounds the Poisson one, and needs no logarithm.
-                if excess > 0.0 and excess * excess > 0.5 * least_gain * sums[2, i] > 0.0:
+                if excess * abs(excess) > 0.5 * least_gain * sums[2, i] > 0.0:
                     ratio = sums[0, i] / sums[1, i]
                     in_counts = sums[1, i] ** 2 / sums[2, i]
                     above[i + 1] = 2.0 * in_counts * (ratio * np.log(ratio) - ratio + 1.0)
@@ -140,9 +148,9 @@ def _filtered_maxima(
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _accumulate(total: FloatArray, values: FloatArray, weight: float) -> None:
+def _accumulate(total: FloatArray, first: FloatArray, second: FloatArray, weight: float) -> None:
     for i in range(len(total)):
-        total[i] += weight * values[i]
+        total[i] += weight * (first[i] + second[i])
 
 
 @njit(cache=True, nogil=True, fastmath=True)
