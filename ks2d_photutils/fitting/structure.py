@@ -4,19 +4,16 @@ Both are taken only where significant, so a flat background stays flat.
 """
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from scipy import ndimage, sparse
 
 from .._typing import FloatArray
 from ..field.grid import rebin
+from .trend import fit_trend
 
 SMOOTHING = 2.0  # cells; the finest cells are one FWHM wide
 _FALSE_STRUCTURE = 0.002  # chance that a flat background shows structure at any one scale
 _FOLLOW_UP_DISCOUNT = 7.0  # deviance, at the scales already known to hold structure
-_MAX_DEGREE = 7
-_MOST_TREND_ERROR = 0.1  # high degrees swing wildly in corners that hold few counts
 _TREND_BLOCKS = 40  # a side
-_TREND_PRICE, _TERM_PRICE = 9.0, 3.0  # deviance that a polynomial, and each term of it, must gain
 
 
 def with_structure(
@@ -31,7 +28,7 @@ def with_structure(
     step = cell if block >= cell else 1
     images = (counted, lit, base) if step > 1 else (counts, np.maximum(light, 0.0), flat)
     blocks = [rebin(image, block // step) for image in images]
-    trend = _fit_trend(*blocks, size=block // step * step, shape=flat.shape)
+    trend = fit_trend(*blocks, size=block // step * step, shape=flat.shape)
     if trend is not None:
         flat = scaled(flat, trend)
         base = rebin(flat, cell)
@@ -85,69 +82,6 @@ class _Pattern:
         weight = (background / np.maximum(total, 1e-300)) ** 2
         self._seen, self._expected = weight * (self._counts - self._light), weight * background
         self._variance = weight**2 * total
-
-
-def _fit_trend(
-    n: FloatArray, known: FloatArray, base: FloatArray, *, size: int, shape: tuple[int, ...]
-) -> FloatArray | None:
-    """Fit blocks of `size` with a log polynomial of the degree that is worth its terms, if any."""
-    used = base > 0
-    # Each pixel's Legendre polynomials along y and along x, and their means over each block.
-    along = [legvander(np.linspace(-1, 1, side), _MAX_DEGREE) for side in shape]
-    means = []
-    for terms in along:
-        starts = np.arange(0, len(terms), size)
-        means.append(np.add.reduceat(terms, starts) / np.diff([*starts, len(terms)])[:, None])
-    by_y, by_x = np.array([(j, d - j) for d in range(_MAX_DEGREE + 1) for j in range(d + 1)]).T
-    design = (means[0][:, None, by_y] * means[1][None, :, by_x])[used]
-    n, known, base = n[used], known[used], base[used]
-    # As in `_Pattern`, cells count for less where sources outshine the background.
-    weight = base / (base + known)
-    coefficients, best, least_cost, best_degree = np.zeros(0), np.zeros(0), np.inf, 0
-    for degree in range(_MAX_DEGREE + 1):
-        if degree > best_degree + 2:
-            break
-        start = np.concatenate([coefficients, np.zeros(degree + 1)])
-        coefficients, cost, worst_error = _fit_log_linear(
-            design[:, : len(start)], start, n, known, base, weight
-        )
-        if degree > 2 and worst_error > _MOST_TREND_ERROR:
-            break
-        cost += _TERM_PRICE * len(start) + _TREND_PRICE * (degree > 0)
-        if cost < least_cost:
-            best, least_cost, best_degree = coefficients, cost, degree
-    if best_degree == 0:
-        return None
-    kept = slice(len(best))
-    pattern = (along[0][:, by_y[kept]] * best) @ along[1][:, by_x[kept]].T
-    fitted = design[:, kept] @ best
-    return np.clip(pattern, fitted.min() - 0.5, fitted.max() + 0.5)
-
-
-def _fit_log_linear(
-    design: FloatArray,
-    start: FloatArray,
-    counts: FloatArray,
-    known: FloatArray,
-    base: FloatArray,
-    weight: FloatArray,
-) -> tuple[FloatArray, float, float]:
-    """Fit ``known + base * exp(design @ c)``; return c, -2 ln L and the largest relative error."""
-    coefficients = start.copy()
-    for _ in range(20):
-        background = base * np.exp(design @ coefficients)
-        share = weight * background / (background + known)
-        # A unit prior holds the terms that the data leave free.
-        information = (design.T * share * background) @ design + np.eye(len(start))
-        score = design.T @ (share * (counts - background - known)) - coefficients
-        step = np.linalg.solve(information, score)
-        coefficients += step / max(np.abs(design @ step).max(), 1.0)
-        if step @ score < 0.01:
-            break
-    expected = base * np.exp(design @ coefficients) + known
-    variances = (design @ np.linalg.inv(information) * design).sum(axis=1)
-    cost = 2 * weight @ (expected - counts * np.log(expected))
-    return coefficients, float(cost), float(np.sqrt(variances.max()))
 
 
 def scaled(image: FloatArray, log_factor: FloatArray) -> FloatArray:

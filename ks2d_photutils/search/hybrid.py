@@ -120,6 +120,8 @@ class HybridSearch:
                 if self.n_changes:
                     # A faint companion is a peak only once its neighbour is in the model.
                     self._suspected = find_peaks(self.model, self._suspicious_gain)[0]
+                if self.model.background_error == UNKNOWN:
+                    self._forget_faint_edges()
             elif self.n_changes == earlier:
                 return
             self._refit_background()
@@ -212,6 +214,17 @@ class HybridSearch:
             self._pending[k] = False
             yield Proposal(self.model.sources[k].copy(), is_new=False, thorough=self._thorough)
 
+    def _forget_faint_edges(self) -> None:
+        """Leave what is faint and on the image's edge to be found again, on a fitted background.
+
+        The first guess at a steep background errs most there, and a fit would bend around that.
+        """
+        model = self.model
+        doubtful = _is_faint_on_edge(model, model.sources)
+        model.exchange(doubtful, no_sources())
+        self._pending, self._contested = self._pending[~doubtful], self._contested[~doubtful]
+        self._suspected = self._suspected[~_is_faint_on_edge(model, self._suspected)]
+
     def _refit_background(self) -> None:
         model = self.model
         old, old_error = model.background_within(model.sources), model.background_error
@@ -230,6 +243,13 @@ def _is_clear_loss(judge: Judge, fit: Fit, before: Fit) -> bool:
     """Say whether a fit drops a source that is well above the threshold."""
     fewer = len(fit.sources) < len(before.sources)
     return fewer and fit.deviance - before.deviance > _CLEAR_MARGIN * judge.sky
+
+
+def _is_faint_on_edge(model: FieldModel, sources: FloatArray) -> BoolArray:
+    places = sources[:, [X, Y]]
+    inset = np.minimum(places, np.array(model.grid.shape[::-1]) - 1 - places).min(axis=1)
+    on_edge = inset < model.psf.fwhm * np.exp(sources[:, LOG_WIDTH])
+    return on_edge & (sources[:, FLUX] < model.background_within(sources))
 
 
 def _is_diffuse(patch: Patch, fit: Fit) -> BoolArray:
