@@ -14,12 +14,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from ks2d_photutils import KS2DStarFinder, SourceFlag
-from ks2d_photutils.compare import make_scene, simulate_scene
+from ks2d_photutils.compare import make_scene, score, simulate_scene
 
 FWHM = 10
 
 
-def find(counts: np.ndarray, fwhm: float = FWHM):
+def find(counts: np.ndarray, fwhm: float | None = FWHM):
     """Run the default finder quietly."""
     warnings.simplefilter("ignore")
     return KS2DStarFinder(fwhm=fwhm)(counts)
@@ -61,10 +61,20 @@ def position_errors(name: str, seed: list[int]) -> np.ndarray:
     return (places[:, nearest] - truth[:2]).ravel() / bound[: 2 * len(found)]
 
 
+def exact_with_fitted_psf(name: str, seed: list[int]) -> bool:
+    """Say whether a scene comes out exactly when its PSF is not given."""
+    scene = make_scene(name, np.random.default_rng(seed))
+    return score(find(scene.counts, None), scene.truth, scene.fwhm / 2).exact
+
+
 CASES = {
     **{f"one row, {n} counts, 15% wide": partial(one_row, n, 1.15) for n in (400, 3000, 10000)},
     "one extended row, 1000 counts, 3 times as wide": partial(one_row, 1000, 3),
     **{f"no row, ramp from {level} a pixel": partial(no_row, level) for level in (0.015, 0.5, 20)},
+    **{
+        f"exact, PSF fitted, {name}": partial(exact_with_fitted_psf, name)
+        for name in ("ngc6397-10", "ngc6397-16")
+    },
 }
 
 

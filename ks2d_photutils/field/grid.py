@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from numba import njit
 
-from .._typing import FloatArray
+from .._typing import BoolArray, FloatArray
 from .observation import Observation
 
 Position = TypeVar("Position", float, FloatArray)
@@ -113,14 +113,14 @@ def finest_division(observation: Observation, wanted: int) -> int:
     return max(parts for parts in range(1, most + 1) if steps % parts == 0)
 
 
-def rebin(image: FloatArray, factor: float) -> FloatArray:
+def rebin(image: FloatArray | BoolArray, factor: float) -> FloatArray:
     """Sum pixels in blocks, padding the far edges, or share each among its parts."""
     if factor == 1:
         return np.ascontiguousarray(image, dtype=float)
     if factor < 1:
         parts = round(1 / factor)
         return image.repeat(parts, axis=0).repeat(parts, axis=1) / parts**2
-    return _sum_blocks(np.require(image, float, "CW"), round(factor))
+    return _sum_blocks(np.require(image, float, ["C", "W"]), round(factor))
 
 
 @njit(cache=True, nogil=True)

@@ -85,6 +85,17 @@ def as_observation(
     )
 
 
+def with_more_masked(observation: Observation, more: BoolArray) -> Observation:
+    """Return a checked observation without the counts and events of some more pixels."""
+    mask, events = more if observation.mask is None else observation.mask | more, observation.events
+    return replace(
+        observation,
+        counts=np.where(mask, 0.0, observation.counts),
+        mask=mask,
+        events=None if events is None else _unmasked_events(events, mask),
+    )
+
+
 def event_pixels(events: FloatArray, shape: tuple[int, ...]) -> tuple[BoolArray, IntArray]:
     """Return which events are on a grid, and the flat index of the pixel of each that is."""
     column, row = np.floor(events + 0.5).T

@@ -9,6 +9,7 @@ from .._typing import FloatArray
 
 _MAX_DEGREE = 7
 _MOST_ERROR = 0.1  # high degrees swing wildly in corners that hold few counts
+_LEAST_FACTOR = 0.01  # an additive trend that dips lower is on its way to zero
 _TREND_PRICE, _TERM_PRICE = 9.0, 3.0  # deviance that a polynomial, and each term of it, must gain
 
 
@@ -87,6 +88,8 @@ class _Blocks:
             step = np.linalg.solve(information, score)
             # A step of under the whole factor keeps an additive one positive.
             coefficients += step / max(np.abs(by_log @ step).max() / (0.7 if additive else 1), 1)
+            if additive and factor().min() < _LEAST_FACTOR:
+                return start, np.inf, np.inf
             if step @ score < 0.01:
                 break
         expected = self.base * factor() + self.known

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..field.counts import EquivalentCounts, equivalent_counts
 from ..field.footprint import unexposed_pixels
 from ..field.grid import rebin
+from ..field.inputs import with_more_masked
 from ..field.model import FieldModel
 from ..field.observation import Observation
 from ..fitting.background import empty_model, fit_background
@@ -133,14 +134,15 @@ def _as_counts(
         gain=settings.gain,
         fwhm=fwhm,
     )
-    background, mask = observation.background, observation.mask
+    background = observation.background
     if counts.note is not None and (counts.counts % 1).any():
         background = None  # it was in counts that these data no longer have
+    counted = replace(observation, counts=counts.counts, background=background)
     if observation.exposure is None and not isinstance(background, np.ndarray):
-        unexposed = unexposed_pixels(counts.counts, mask, fwhm)
+        unexposed = unexposed_pixels(counts.counts, observation.mask, fwhm)
         if unexposed is not None:
-            mask = unexposed if mask is None else mask | unexposed
-    return counts, replace(observation, counts=counts.counts, background=background, mask=mask)
+            counted = with_more_masked(counted, unexposed)
+    return counts, counted
 
 
 def _check_start(model: FieldModel, start: FloatArray) -> None:

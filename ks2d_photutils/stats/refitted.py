@@ -148,9 +148,9 @@ def _simulate(
         for p in range(n_pixels):
             mean = expected[p]
             for turn in range(turns):
-                cell = np.uint64(cells[p, turn])
+                home = np.uint64(cells[p, turn])
                 for k in range(BATCH):
-                    residual[cell, k] += drawn[p, k] - mean
+                    residual[home, k] += drawn[p, k] - mean
             for a in range(n_parameters):
                 weight = influence[p, a]
                 for k in range(BATCH):

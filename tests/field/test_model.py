@@ -93,3 +93,27 @@ def test_a_fully_exposed_field_has_no_edge(background):
     for seed in range(20):
         scene = simulate_scene([60], [60], [5000], 10, background=background, seed=seed)
         assert unexposed_pixels(scene.counts.astype(float), None) is None
+
+
+@pytest.mark.parametrize(("level", "width"), [(0.5, 7), (10, 1), (10, 7)])
+def test_chip_gaps_and_dead_columns_are_found(level, width):
+    y, x = np.indices((200, 200))
+    gaps = ((x >= 60) & (x < 60 + width)) | (abs(x + y - 250) < 8)
+    counts = np.random.default_rng(0).poisson(level * ~gaps).astype(float)
+    found = unexposed_pixels(counts, None)
+    assert found[gaps].mean() > 0.99
+    assert found[~gaps].mean() < 0.05
+    assert counts[~found].mean() == pytest.approx(level, rel=0.02)
+
+
+def test_faint_sky_and_sources_on_no_sky_are_not_gaps():
+    rng, x = np.random.default_rng(0), np.indices((200, 200))[1]
+    places = rng.uniform(0, 200, (2, 150))
+    for expected in (
+        np.where(x > 60, 3.0, 0.1),
+        5 * (x / 200) ** 2,
+        simulate_scene(*places, np.full(150, 500), 2, (200, 200), 0).expected,
+        simulate_scene(*places, np.full(150, 500), 6, (200, 200), 0).expected,
+    ):
+        found = unexposed_pixels(rng.poisson(expected).astype(float), None, 4)
+        assert found is None or expected[found].sum() < 0.003 * expected.sum()
