@@ -93,7 +93,7 @@ def curve_figure(results: dict, curve: str) -> Figure:
             bottom.set_xticks(x, list(points))
         top.set_title(family)
         if top.lines:
-            top.legend(loc="lower right", frameon=False, fontsize="small", ncols=2)
+            top.legend(loc="lower right", framealpha=0.9, fontsize="x-small")
         bottom.set_xlabel(x_label)
         for panel in (top, bottom):
             panel.minorticks_off()
