@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -67,11 +68,13 @@ def client(tmp_path_factory):
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     local["local_directory"] = str(tmp_path_factory.mktemp("dask"))
     with (
+        # Dask may never bring a killed worker back, or may time out closing one that restarts.
+        contextlib.suppress(TimeoutError),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
-        client.wait_for_workers(2, timeout=120)  # closing one that is restarting can time out
+        client.wait_for_workers(2, timeout=20)
 
 
 def test_each_row_names_its_file(files, serial):
