@@ -22,14 +22,13 @@ _RING = np.maximum(abs(_ROWS), abs(_COLUMNS))
 def hot_pixels(dataset: Dataset) -> BoolArray | None:
     """Mark the pixels that are far brighter than the PSF allows, beside others that are not lit."""
     counts = dataset.pixels.counts
-    rows, columns = np.nonzero(counts >= _LEAST_COUNTS)
     # A first cut spares the full test: each must stand well above two opposite neighbours.
-    flat, at = counts.ravel(), rows * counts.shape[1] + columns
+    flat, at = counts.ravel(), np.flatnonzero(counts >= _LEAST_COUNTS)
     beside = (flat.take(at - 1, mode="clip") + flat.take(at + 1, mode="clip")) / 2
     apart = flat[at] - beside > 3 * np.sqrt(beside + 1)
     if not apart.any():
         return None
-    rows, columns = rows[apart], columns[apart]
+    rows, columns = np.divmod(at[apart], counts.shape[1])
     near, exposure = _around(dataset, rows, columns)
     (own, inner, outer), (own_area, inner_area, outer_area) = (
         [each[:, ring == _RING].sum(axis=1) for ring in range(3)] for each in (near, exposure)

@@ -79,7 +79,7 @@ def _round_tops(dataset: Dataset) -> Iterator[tuple[float, float, float, bool]]:
         cell *= 2
         if cell > max(dataset.psf.fwhm_range[1], 2):
             return
-    rows, columns = np.nonzero(cells > _CAPPED * cells.max())
+    rows, columns = np.divmod(np.flatnonzero(cells > _CAPPED * cells.max()), cells.shape[1])
     order = np.argsort(-cells[rows, columns], kind="stable")
     rows, columns = rows[order], columns[order]
     for _ in range(_MOST_TOPS):

@@ -37,7 +37,7 @@ class PSFShape:
     `cost` is -2 ln of their prior, with the terms' penalties. `n_places` measurements, of
     `n_sources` sources, agree with the result. `flux_error` is the relative error that the PSF's
     own errors put on every flux. `place` is that of the brightest, and `n_aligned` counts those
-    that each show the elongation that was added.
+    that each show the elongation that was added. `slack` is the inverse of the fit's curvature.
     """
 
     family: PSFFamily
@@ -49,6 +49,7 @@ class PSFShape:
     flux_error: float = 0.0
     place: tuple[float, float] | None = None
     n_aligned: int = 0
+    slack: FloatArray | None = None
 
     @classmethod
     def prior(cls, family: PSFFamily) -> "PSFShape":
@@ -70,6 +71,13 @@ class PSFShape:
         """Return the standard error of the log width at a pixel."""
         slopes = _slopes(self.family, self.parameters, np.array([x]), np.array([y]))[:, 0, 0]
         return float(np.sqrt(slopes @ self.covariance @ slopes))
+
+    def response(self, x: float, y: float, information: FloatArray) -> FloatArray:
+        """Return how the four values at a pixel follow a measurement there, as a matrix."""
+        slopes = _slopes(self.family, self.parameters, np.array([x]), np.array([y]))[:, 0]
+        slack = self.covariance if self.slack is None else self.slack
+        noise = np.linalg.inv(information) + _SCATTER**2 * np.eye(4)
+        return slopes.T @ slack @ slopes @ np.linalg.inv(noise)
 
 
 def with_shape(model: FieldModel, shape: PSFShape) -> FieldModel:
@@ -259,4 +267,5 @@ class _Mixture:
             float(np.sqrt(by_flux @ covariance @ by_flux)),
             (float(place[0]), float(place[1])),
             int(np.count_nonzero(used & (shown > _CLEAR_SIGMAS**2))),
+            inverse * np.outer(free, free),
         )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import typeof, types
 from numba.typed import List
 
 from .._typing import FloatArray, IntArray
@@ -52,6 +53,18 @@ class Field(NamedTuple):
     frames: Any
     planes: np.ndarray
     columns: FloatArray
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What numba would otherwise work out at each call of a kernel, in 0.1 ms."""
+        key = id(typeof(self.frames)), self.planes.dtype, self.columns.dtype
+        if key not in _FIELD_TYPES:
+            _FIELD_TYPES[key] = types.NamedTuple(tuple(map(typeof, self)), Field)
+        return _FIELD_TYPES[key]
+
+
+# By the identity of the frames' type, which is slow to hash. Each value keeps that type alive.
+_FIELD_TYPES: dict[tuple, Any] = {}
 
 
 def compile_field(datasets: Sequence[Dataset], backgrounds: Sequence[Background]) -> Field:

@@ -5,6 +5,7 @@ PSF too wide. So where the data leave room for doubt, two whole accounts are wor
 PSF with the sources that it needs, and the freer PSF with its own. The cheaper one is kept.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +34,7 @@ _SYSTEMATIC = 0.07  # share of a source's light in a square FWHM, that any PSF m
 _COMPACT = np.log(3.0)
 _LEAST_SIGMAS = 2.5
 _MOST_PEAKS = 300
+_COMPANIONS = 1.2 * np.exp(2j * np.pi * np.arange(6) / 6)  # FWHM: starts from which fits reach any
 _LEAST_MISMATCH = 0.025  # share of the light that a correction of a given PSF must move
 
 
@@ -94,14 +96,26 @@ def allowing_for(model: FieldModel, shape: PSFShape, criteria: Criteria) -> Crit
     """Return the criteria with the systematic error that bright sources show in a fitted PSF."""
     if not shape.terms or not _could_show(model, model.sources):
         return criteria
-    sources, field = model.sources, model.field
-    brightest = np.argsort(-model.signal_to_noise(sources), kind="stable")[:_ENOUGH]
-    misfits = []
-    for k in brightest:
-        patch, members = block_patch(field, sources, np.array([k]), 0.0)
-        misfits.append(misfit(patch, fit_sources(field, patch, sources[members], ROUGH)))
-    typical = MISFIT_SIGMAS * np.average(misfits, weights=sources[brightest, FLUX])
+    brightest = np.argsort(-model.signal_to_noise(model.sources), kind="stable")[:_ENOUGH]
+    misfits, weights = np.array([_misfit(model, k) for k in brightest]), model.sources[:, FLUX]
+    if misfits.any():
+        # The worst may have a companion, which must not hide behind the misfit that it makes.
+        worst = np.argmax(misfits * weights[brightest])
+        misfits[worst] = _misfit(model, brightest[worst], _COMPANIONS)
+    typical = MISFIT_SIGMAS * np.average(misfits, weights=weights[brightest])
     return replace(criteria, psf_error=min(float(typical), PSF_ERROR))
+
+
+def _misfit(model: FieldModel, k: int, offsets: Iterable[complex] = ()) -> float:
+    """Return the misfit around source `k`; the least, with one more point at any of `offsets`."""
+    field, source = model.field, model.sources[k]
+    patch, members = block_patch(field, model.sources, np.array([k]), 0.0)
+    starts = [model.sources[members]]
+    for offset in offsets:
+        place = complex(source[X], source[Y]) + offset * source[PSF_FWHM]
+        point = model.points(place.real, place.imag, PSF_ERROR * source[FLUX] / 2)
+        starts.append(np.concatenate([starts[0], point]))
+    return min(misfit(patch, fit_sources(field, patch, start, ROUGH)) for start in starts)
 
 
 def _could_show(model: FieldModel, sources: FloatArray) -> bool:

@@ -26,6 +26,7 @@ class PSFReport:
     """
 
     description: str
+    shape: PSFShape
     place: tuple[float, float]
     axis: tuple[float, float] | None = None
     fitted: dict[str, Any] = field(default_factory=dict)
@@ -43,7 +44,7 @@ def report_psf(model: FieldModel, choice: PSFChoice, shape: PSFShape) -> PSFRepo
     )
     x, y = place = shape.place or ((dataset.shape[1] - 1) / 2, (dataset.shape[0] - 1) / 2)
     if not shape.terms or (choice.origin == "data" and shape.place is None):
-        return PSFReport(choice.description, place, axis)
+        return PSFReport(choice.description, shape, place, axis)
 
     calibrator = np.array([x]), np.array([y])
     if choice.origin == "calibration":
@@ -73,6 +74,7 @@ def report_psf(model: FieldModel, choice: PSFChoice, shape: PSFShape) -> PSFRepo
     if choice.origin == "data":
         return PSFReport(
             f"King profile of slope {slope:.3g}" if shape.parameters[WINGS] else "Gaussian",
+            shape,
             place,
             axis,
             fitted,
@@ -97,7 +99,7 @@ def report_psf(model: FieldModel, choice: PSFChoice, shape: PSFShape) -> PSFRepo
             "sources are extended or close pairs; exact_psf (--exact-psf) keeps it as it is.",
             PSFMismatchWarning,
         )
-    return PSFReport(description, place, axis, fitted)
+    return PSFReport(description, shape, place, axis, fitted)
 
 
 def _exposed_nodes(model: FieldModel) -> np.ndarray:

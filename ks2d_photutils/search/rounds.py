@@ -86,7 +86,7 @@ def refined(model: FieldModel, criteria: Criteria, n_backgrounds: int) -> FieldM
         peaks = peaks[~_is_repeat(peaks, tried)]
         tried += peaks
         earlier, model = model, solve_round(model, criteria, peaks)
-        if _roll(earlier) == _roll(model):
+        if np.array_equal(earlier.sources[:, [ID, SHAPE]], model.sources[:, [ID, SHAPE]]):
             break
     return model
 
@@ -125,10 +125,6 @@ def named(sources: FloatArray) -> FloatArray:
     new = sources[:, ID] == 0
     sources[new, ID] = sources[:, ID].max(initial=0) + 1 + np.arange(np.count_nonzero(new))
     return sources[np.argsort(sources[:, ID], kind="stable")]
-
-
-def _roll(model: FieldModel) -> list[list[float]]:
-    return model.sources[:, [ID, SHAPE]].tolist()
 
 
 def _shift(old: FieldModel, new: FieldModel, sources: FloatArray, lit: bool = True) -> FloatArray:

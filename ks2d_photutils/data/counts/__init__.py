@@ -118,7 +118,7 @@ def _agrees_with(error: FloatArray | None, counts: FloatArray, good: BoolArray) 
 
 def _are_plain_counts(data: FloatArray, good: BoolArray, error: FloatArray | None) -> bool:
     """Tell counts from all else, a CCD's whole but not Poisson numbers included."""
-    if data.min() < 0 or not np.array_equal(data, np.rint(data)):
+    if data.min() < 0 or not _are_whole(data):
         return False
     blocks = Blocks.of(data, good, limit=4096)
     if blocks.are_few or np.median(blocks.level) < _FAINT_SKY:
@@ -130,6 +130,11 @@ def _are_plain_counts(data: FloatArray, good: BoolArray, error: FloatArray | Non
         return True
     # Very bright sources can fill an image with curvature, which is not noise.
     return bool(blocks.whiteness() < 0.4 and (shortfall > 0 or np.median(blocks.power) < 0.2))
+
+
+def _are_whole(data: FloatArray) -> bool:
+    # By strips, since a rounded copy of a large image takes longer to allocate than to compare.
+    return all(np.array_equal(rows, np.rint(rows)) for rows in np.array_split(data, 32))
 
 
 def _recover(

@@ -4,6 +4,9 @@ The limit is solved for at some thousands of places: on a coarse grid, and on ri
 sources. Between them it follows a rough limit that knows the exposure and background of each pixel.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
 from scipy.spatial import KDTree
@@ -20,6 +23,7 @@ from ...search.joint.evidence import Budget
 from ...search.rounds import Criteria
 from ...search.thresholds import Thresholds
 from .limit import detection_limit
+from .pull import PSFPull
 from .rough import RoughLimits, rough_limits
 
 _GRID_NODES, _LEAST_STEP = 400, 2.0  # the step is in FWHM
@@ -44,7 +48,8 @@ def detection_limits(analysis: Analysis, worth_adding: float) -> FloatArray:
     wanted = rough.has_data & (rough.exposure >= LEAST_EXPOSED)
     if not wanted.any():
         return limits
-    nodes = _Nodes(model, _thresholds(analysis), rough)
+    pull = PSFPull(model, [view.psf.shape for view in analysis.views])
+    nodes = _Nodes(model, partial(detection_limit, model, _thresholds(analysis), pull), rough)
     shown = analysis.settings.progress_bar
     for k in tqdm(range(len(model.sources)), "Mapping sensitivity", leave=False, disable=not shown):
         nodes.add_rings(k)
@@ -65,8 +70,10 @@ def _thresholds(analysis: Analysis) -> Thresholds:
 class _Nodes:
     """Places, as complex numbers, and the log of the limit over the rough one at each."""
 
-    def __init__(self, model: FieldModel, thresholds: Thresholds, rough: RoughLimits) -> None:
-        self.model, self.thresholds, self.rough = model, thresholds, rough
+    def __init__(
+        self, model: FieldModel, limit: Callable[[FloatArray], float], rough: RoughLimits
+    ) -> None:
+        self.model, self.limit, self.rough = model, limit, rough
         self.centres = model.sources[:, X] + 1j * model.sources[:, Y]
         self.sizes, self.reaches = sizes(model.sources), reaches(model.sources)
         self.ringed = np.zeros(len(self.centres))  # the radius of each source's last ring
@@ -147,7 +154,7 @@ class _Nodes:
         for n in np.flatnonzero(self._usable(places)):
             probe = probes[[n]]
             probe[0, FLUX] = rough[n] * np.exp(self._last)
-            values[n] = np.log(detection_limit(self.model, self.thresholds, probe) / rough[n])
+            values[n] = np.log(self.limit(probe) / rough[n])
             self._last = values[n]
         return values
 
