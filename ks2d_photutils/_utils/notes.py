@@ -11,6 +11,7 @@ from ..errors import KS2DWarning
 
 _PACKAGE = __name__.partition(".")[0]
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 @contextmanager
@@ -24,6 +25,17 @@ def keeping_notes() -> Iterator[list[str]]:
         _notes.reset(token)
 
 
+@contextmanager
+def silently() -> Iterator[None]:
+    """Drop the notes and warnings of work on data that the user did not ask about."""
+    token = _silent.set(True)
+    try:
+        with keeping_notes():
+            yield
+    finally:
+        _silent.reset(token)
+
+
 def note(message: str) -> None:
     """Keep a note of something routine, which the summary prints and which needs no warning."""
     notes = _notes.get()
@@ -33,7 +45,7 @@ def note(message: str) -> None:
 
 def tell(message: str, category: type[Warning] = KS2DWarning) -> None:
     """Warn, from the caller's own line, and keep a note."""
-    if message in (_notes.get() or ()):
+    if _silent.get() or message in (_notes.get() or ()):
         return
     note(message)
     frame: Any = sys._getframe()

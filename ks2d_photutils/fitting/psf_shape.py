@@ -67,6 +67,21 @@ class PSFShape:
         """Whether it has no suspect term."""
         return not any(term.suspect for term in self.terms)
 
+    def as_prior(self, family: PSFFamily) -> PSFFamily:
+        """Return a `family` with the same terms, for other sources, that starts from this fit."""
+        errors = np.sqrt((self.covariance if self.slack is None else self.slack).diagonal())
+        terms = tuple(
+            Term({a: float(errors[a]) for a in term.spreads}) if term in self.terms else term
+            for term in family.terms
+        )
+        return replace(
+            family,
+            terms=terms,
+            start=self.parameters,
+            nominal=family.start,
+            n_sources=self.n_sources,
+        )
+
     def width_error(self, x: float, y: float) -> float:
         """Return the standard error of the log width at a pixel."""
         slopes = _slopes(self.family, self.parameters, np.array([x]), np.array([y]))[:, 0, 0]

@@ -19,7 +19,7 @@ from .window import (
     requested_box,
 )
 
-_LARGEST_DEFAULT_SIDE = 2048
+LARGEST_DEFAULT_SIDE = 2048
 # In FWHM. The work of a search grows as its square.
 _WIDEST_FIELD = 32_768
 _SMALLEST_DEFAULT_SIDE = 16
@@ -84,7 +84,7 @@ def _default_width(events: EventList, box: Box, fwhm: float | None) -> float:
     side = float(box.sides.max())
     if side < 1e-3:  # all photons at one point: nothing sets a scale
         return 1.0
-    finest = max(side / _LARGEST_DEFAULT_SIDE, events.step)
+    finest = max(side / LARGEST_DEFAULT_SIDE, events.step)
     if fwhm is None:
         inside = ((events.positions >= box.low) & (events.positions <= box.high)).all(axis=1)
         fwhm = clump_fwhm(events.positions[inside], events.step, finest)

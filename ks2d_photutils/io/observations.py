@@ -1,8 +1,10 @@
 """Read a FITS image or event list, with its maps, as an `Observation`."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import astropy.units as u
@@ -16,7 +18,7 @@ from ..data.observation import Length, Observation
 from ..errors import InputError
 from ..instruments import Instrument, identify
 from .axis import optical_axis
-from .binning import bin_events
+from .binning import LARGEST_DEFAULT_SIDE, bin_events
 from .cubes import EnergyAxis, energy_axis
 from .energies import energy_hint, requested_band, selected_band, stated_band, typical_energy
 from .events import read_events
@@ -36,6 +38,7 @@ from .flares import flares_to_cut, without_flare_time
 from .images import read_image
 from .live_time import in_seconds, read_live_time
 from .maps import aligned_background, aligned_exposure, aligned_mask
+from .outside import with_outside
 from .region_tables import holds_regions
 from .shapes import fits_shapes, mask_from_shapes, parse_shapes
 from .text import read_text
@@ -139,17 +142,24 @@ def read_observation(
             if events is not None:
                 events = events if flares is None else events.during(flares.quiet)
                 observation, whole = bin_events(events, center, size, bin, fwhm), events.limits
+                read_whole = partial(bin_events, events, None, None, None, None)
                 if energy is not None and (asked := selected_band(hdu, energy, instrument)):
                     low, high = band or asked
                     band = max(low, asked[0]), min(high, asked[1])
             else:
                 observation = read_image(hdus, hdu, center, size, bin, axis, energy)
                 whole = Box(np.full(2, -0.5), np.array(image_shape(hdu)[::-1]) - 0.5)
+                coarse = math.ceil(whole.sides.max() / LARGEST_DEFAULT_SIDE)
+                read_whole = partial(read_image, hdus, hdu, None, None, coarse, axis, energy)
                 band = observation.band or band
                 if band and 0 < (mean := typical_energy(band, instrument)) < np.inf:
                     meta["mean_energy"] = mean
             if found := optical_axis(headers, observation, instrument):
                 observation, meta["axis_from"] = replace(observation, axis=found[0]), found[1]
+                if instrument is not None and size is not None and fwhm is None:
+                    is_file = isinstance(mask, str | os.PathLike)
+                    read_mask = partial(_read_mask, mask, whole=whole) if is_file else None
+                    observation = with_outside(observation, meta, read_whole, read_mask)
         if energy is not None:
             meta["energy"] = [str(limit) for limit in energy]
         elif hint := energy_hint(observation.energies, instrument):

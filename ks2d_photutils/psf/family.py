@@ -47,7 +47,8 @@ class OffAxisLaw:
 class PSFFamily:
     """The `base` PSF, times an off-axis `law` if there is one, changed by the `terms`.
 
-    `start` is the centre of the prior.
+    `start` is the centre of the prior. Where `n_sources` other sources have moved it, `nominal` is
+    where it was.
     """
 
     base: LocalPSF
@@ -56,6 +57,13 @@ class PSFFamily:
     radius: float
     law: OffAxisLaw | None = None
     start: FloatArray = field(default_factory=lambda: np.eye(N_PARAMETERS)[POWER])
+    nominal: FloatArray | None = None
+    n_sources: int = 0
+
+    @property
+    def as_calibrated(self) -> FloatArray:
+        """The parameters that no source has had a say in."""
+        return self.start if self.nominal is None else self.nominal
 
     @cached_property
     def spreads(self) -> FloatArray:

@@ -43,10 +43,7 @@ def search_with_psf(
 ) -> tuple[FieldModel, PSFShape]:
     """Find the sources of an empty model that has the PSF of `shape`, and the PSF with them."""
     peaks = find_peaks(model, criteria.thresholds(model))
-    # The distinct peaks, each of free width, show the PSF before it can do any harm.
-    clear = peaks.sources[peaks.gains > np.maximum(peaks.certain, CALIBRATOR_SIGMAS**2)]
-    clear = clear[:_MOST_PEAKS]
-    clear[:, SHAPE] = ROUND
+    clear = _clear(peaks)
     rough, first = fit_shape(model.with_sources(clear), shape, choose=True)
 
     freer = None
@@ -78,6 +75,22 @@ def search_with_psf(
     if freer is None or not _matters(*freer):
         return plain
     return _cheaper(plain, freer, criteria)
+
+
+def _clear(peaks: Peaks) -> FloatArray:
+    """Return the distinct peaks, each of free width: they show the PSF before it can do harm."""
+    clear = peaks.sources[peaks.gains > np.maximum(peaks.certain, CALIBRATOR_SIGMAS**2)]
+    clear[:, SHAPE] = ROUND
+    return clear[:_MOST_PEAKS]
+
+
+def quick_shape(model: FieldModel, shape: PSFShape, criteria: Criteria) -> PSFShape | None:
+    """Return the PSF that an empty model's peaks show with no search, if enough of them agree."""
+    clear = _clear(find_peaks(model, criteria.thresholds(model)))
+    if len(clear) < _ENOUGH:
+        return None
+    shape = fit_shape(model.with_sources(clear), shape, choose=True)[1]
+    return shape if shape.n_places >= _ENOUGH else None
 
 
 def _cheaper(
@@ -124,10 +137,10 @@ def _could_show(model: FieldModel, sources: FloatArray) -> bool:
 
 
 def light_moved(model: FieldModel, shape: PSFShape) -> float:
-    """Return the share of a source's light that a shape puts elsewhere than its family's start."""
+    """Return the share of a source's light that a shape puts elsewhere than its calibration."""
     assert shape.place is not None
     point = model.with_sources(model.points(*shape.place))
-    other = with_shape(point, PSFShape.prior(shape.family))
+    other = with_shape(point, replace(shape, parameters=shape.family.as_calibrated))
     radius, (x, y) = 1.5 * max(reaches(each.sources)[0] for each in (point, other)), shape.place
     box = (x - radius, x + radius, y - radius, y + radius)
     new, old = (each.window(point.cell_at(x, y), box).images[OTHER] for each in (point, other))

@@ -1,11 +1,12 @@
 """From an observation and settings to measured sources."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._typing import FloatArray
-from .._utils.notes import keeping_notes, tell
+from .._utils.notes import keeping_notes, note, silently, tell
 from .._utils.threads import working
 from ..artefacts import Artefacts, recognise
 from ..data.counts import EquivalentCounts
@@ -16,7 +17,7 @@ from ..fitting.background import empty_model, with_fitted_background
 from ..fitting.blends import fit_list
 from ..fitting.psf_shape import PSFShape
 from ..model.field import FieldModel
-from .calibration import allowing_for, search_with_psf
+from .calibration import allowing_for, quick_shape, search_with_psf
 from .classic.steps import solve_classic
 from .cores import listed_cores, with_core_rows
 from .extended import with_extended_sources
@@ -66,7 +67,7 @@ class FirstPass:
 
 def first_pass(observation: Observation, settings: Settings, search: bool = True) -> FirstPass:
     """Prepare an observation, and settle its PSF. `search` is whether sources will be sought."""
-    choice = choose_psf(settings, observation)
+    choice = _with_outside(choose_psf(settings, observation), observation, settings)
     counts, dataset = _prepare(observation, settings, choice)
     criteria = Criteria(settings.allowed, settings.exact_psf)
     dataset, artefacts, choice, shape = _first_look(dataset, settings, choice)
@@ -141,6 +142,27 @@ def solve(
         first.artefacts,
         criteria.psf_error,
     )
+
+
+def _with_outside(
+    choice: PSFChoice | None, window: Observation, settings: Settings
+) -> PSFChoice | None:
+    """Start a window's PSF from the sources in the rest of its file.
+
+    Its own are too few to show that the whole observation is blurred, and would be split instead.
+    """
+    outside = window._outside
+    if outside is None or choice is None or not choice.is_in_angles or settings.exact_psf:
+        return choice
+    fitted = None
+    with silently(), suppress(InputError):  # what cannot be used there must not stop the window
+        theirs = choose_psf(settings, outside)
+        dataset, _, _, shape = _first_look(_prepare(outside, settings, theirs)[1], settings, theirs)
+        fitted = quick_shape(empty_model(dataset), shape, Criteria(settings.allowed))
+    if fitted is None:
+        return choice
+    note(f"The fit of the PSF starts from {fitted.n_sources} sources outside the window.")
+    return replace(choice, family=fitted.as_prior(choice.family))
 
 
 def _first_look(

@@ -47,6 +47,11 @@ class PSFChoice:
     origin: str
 
     @property
+    def is_in_angles(self) -> bool:
+        """Whether its parameters mean the same on any grid: it is a calibration about an axis."""
+        return self.family.law is not None and len(self.family.law.radii) > 1
+
+    @property
     def typical_fwhm(self) -> float:
         """The median width over the field, in the observation's pixels."""
         return self.family.psf(self.family.start).typical_fwhm

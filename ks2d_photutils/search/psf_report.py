@@ -1,6 +1,6 @@
 """What is told of the PSF that a search used: in the metadata, and in a warning where it is due."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,7 @@ def report_psf(model: FieldModel, choice: PSFChoice, shape: PSFShape) -> PSFRepo
     if not shape.terms or (choice.origin == "data" and shape.place is None):
         return PSFReport(choice.description, shape, place, axis)
 
+    n_sources = shape.n_sources + family.n_sources
     calibrator = np.array([x]), np.array([y])
     if choice.origin == "calibration":
         # Quoted at the brightest pixel: the only point sources may lie at the rim, where a
@@ -62,7 +63,7 @@ def report_psf(model: FieldModel, choice: PSFChoice, shape: PSFShape) -> PSFRepo
         "theta": theta,
         "slope": slope,
         "flux_error": shape.flux_error,
-        "n_sources": shape.n_sources,
+        "n_sources": n_sources,
     }
     if observation.wcs is not None:
         fitted["fwhm_arcsec"] = fwhm / size * 3600 * pixel_scale(observation.wcs)
@@ -80,19 +81,19 @@ def report_psf(model: FieldModel, choice: PSFChoice, shape: PSFShape) -> PSFRepo
             fitted,
         )
 
-    ratio = float((psf.fwhm(*calibrator) / family.psf(family.start).fwhm(*calibrator))[0])
+    ratio = float((psf.fwhm(*calibrator) / family.psf(family.as_calibrated).fwhm(*calibrator))[0])
     fitted |= {"given" if choice.origin == "given" else "mission": choice.description}
     fitted["width_ratio"] = ratio
     description = choice.description
-    if shape.n_sources:
+    if n_sources:
         wings = (
             f", with the wings of a King slope of {slope:.3g}" if shape.parameters[WINGS] else ""
         )
         description += f", stretched by {ratio:.3f}{wings}"
-    moved = light_moved(model, shape) if shape.n_sources else 0.0
+    moved = light_moved(model, replace(shape, place=shape.place or place)) if n_sources else 0.0
     if choice.origin == "given" or moved > _FAR:
         tell(
-            f"The PSF disagrees with the data: the brightest compact sources ({shape.n_sources}) "
+            f"The PSF disagrees with the data: the brightest compact sources ({n_sources}) "
             f"are {abs(ratio - 1):.0%} {'wider' if ratio > 1 else 'narrower'} at half maximum than "
             f"{choice.description}, with an axis ratio of {axis_ratio:.2f}, and {moved:.0%} of "
             "their light is misplaced. The PSF was adjusted to them. Check it, or whether these "
