@@ -19,7 +19,7 @@ from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, OTHER
 from ..model.sources import FLUX, LOG_WIDTH, POINT, SHAPE, X, Y, neighbours, sizes
 from ..search.candidates import find_peaks
-from ..search.comparison import MISFIT_SIGMAS, PSF_ERROR, PSF_LIKE, misfit, sure_gain
+from ..search.comparison import MISFIT_SIGMAS, PSF_ERROR, PSF_LIKE, misfits, sure_gain
 from ..search.joint.analysis import Analysis
 from ..search.joint.evidence import Budget
 from ..search.measure import POOR_FIT, is_extended
@@ -138,7 +138,7 @@ def _likely_cause(
 def _failed_blend(analysis: Analysis, block: IntArray, ids: IntArray) -> dict[str, Any]:
     model = analysis.model
     patch, members = block_patch(model.field, model.sources, block, 0.0)
-    share = misfit(patch, fit_sources(model.field, patch, model.sources[members], ROUGH))
+    share = misfits(patch, fit_sources(model.field, patch, model.sources[members], ROUGH))[1]
     return {
         "ids": sorted(ids[block].tolist()),
         "sigma": _rounded(np.linalg.norm(model.signal_to_noise(model.sources[block]))),

@@ -21,7 +21,7 @@ from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, OTHER
 from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, ROUND, SHAPE, X, Y, as_points, reaches
 from .candidates import Peaks, find_peaks
-from .comparison import MISFIT_SIGMAS, PSF_ERROR, misfit, penalties_at, shape_penalty
+from .comparison import MISFIT_SIGMAS, PSF_ERROR, misfits, penalties_at, shape_penalty
 from .rounds import Criteria, find_sources
 from .thresholds import is_split, place_of
 
@@ -110,12 +110,12 @@ def allowing_for(model: FieldModel, shape: PSFShape, criteria: Criteria) -> Crit
     if not shape.terms or not _could_show(model, model.sources):
         return criteria
     brightest = np.argsort(-model.signal_to_noise(model.sources), kind="stable")[:_ENOUGH]
-    misfits, weights = np.array([_misfit(model, k) for k in brightest]), model.sources[:, FLUX]
-    if misfits.any():
+    shares, fluxes = np.array([_misfit(model, k) for k in brightest]), model.sources[brightest, FLUX]
+    if shares.any():
         # The worst may have a companion, which must not hide behind the misfit that it makes.
-        worst = np.argmax(misfits * weights[brightest])
-        misfits[worst] = _misfit(model, brightest[worst], _COMPANIONS)
-    typical = MISFIT_SIGMAS * np.average(misfits, weights=weights[brightest])
+        worst = np.argmax(shares * fluxes)
+        shares[worst] = _misfit(model, brightest[worst], _COMPANIONS)
+    typical = MISFIT_SIGMAS * np.average(shares, weights=fluxes)
     return replace(criteria, psf_error=min(float(typical), PSF_ERROR))
 
 
@@ -128,7 +128,7 @@ def _misfit(model: FieldModel, k: int, offsets: Iterable[complex] = ()) -> float
         place = complex(source[X], source[Y]) + offset * source[PSF_FWHM]
         point = model.points(place.real, place.imag, PSF_ERROR * source[FLUX] / 2)
         starts.append(np.concatenate([starts[0], point]))
-    return min(misfit(patch, fit_sources(field, patch, start, ROUGH)) for start in starts)
+    return min(misfits(patch, fit_sources(field, patch, start, ROUGH))[1] for start in starts)
 
 
 def _could_show(model: FieldModel, sources: FloatArray) -> bool:

@@ -187,7 +187,7 @@ def sure_gain(patch: Patch, fewer: Fit, more: Fit, psf_error: float) -> float:
             error = _SHAPE_ERROR * min(PSF_LIKE / stretch, 1.0) ** 2
             systematic += error * source[FLUX] * core_sum(patch, weights, source, source[SHARES:])
     if light > 0.01 * change:
-        systematic += max(MISFIT_SIGMAS * misfit(patch, more), psf_error) * light
+        systematic += max(MISFIT_SIGMAS * misfits(patch, more)[0], psf_error) * light
     return gain * max(1.0 - systematic / change, 0.0) ** 2
 
 
@@ -208,10 +208,13 @@ def core_sum(patch: Patch, weights: FloatArray, source: FloatArray, shares: Floa
 
 
 @kernel
-def misfit(patch: Patch, fit: Fit) -> float:
-    """Return the share of the sources' light that a fit misplaces, beyond what noise may.
+def misfits(patch: Patch, fit: Fit) -> tuple[float, float]:
+    """Return two measures of the share of the sources' light that a fit misplaces, beyond noise.
 
-    It is the excess of Pearson's chi-square, in bins of about the PSF's size, over the light's own.
+    Each is the excess of Pearson's chi-square, in bins of about the PSF's size, over the light's
+    own. The first is twice that of the bins with too few counts. Misplaced light leaves as many of
+    those as of the others, but a source that is yet to be found does not. So in a crowd the missing
+    sources do not hide each other. The second is of all bins, and less noisy.
     """
     cells, step = patch.cells, _MISFIT_BIN * fit.sources[0, PSF_FWHM]
     step = patch.sizes[0] * max(round(step / patch.sizes[0]), 1)
@@ -229,11 +232,16 @@ def misfit(patch: Patch, fit: Fit) -> float:
             bins[home, 0] += cells[COUNTS, p]
             bins[home, 1] += fit.expected[p]
             bins[home, 2] += fit.expected[p] - fit.levels[d] * cells[BACKGROUND, p]
-    excess = variance = scale = 0.0
+    n_bins = deficit = total = variance = scale = 0.0
     for home in range(len(bins)):
         counts, expected, light = bins[home, 0], bins[home, 1], bins[home, 2]
         if light > max(2.0, 0.3 * expected):
-            excess += (counts - expected) ** 2 / expected - 1.0
-            variance += 2.0 + 1.0 / expected
+            square = (counts - expected) ** 2 / expected
+            n_bins, total, variance = n_bins + 1.0, total + square, variance + 2.0 + 1.0 / expected
+            deficit += 2.0 * square * (counts < expected)
             scale += light**2 / expected
-    return np.sqrt(max(excess - 2.0 * np.sqrt(variance), 0.0) / max(scale, 1.0))
+    # Twice the square of a normal deviate's negative part has a mean of 1 and a variance of 5.
+    deficit -= n_bins + 2.0 * np.sqrt(5.0 * n_bins)
+    total -= n_bins + 2.0 * np.sqrt(variance)
+    scale = max(scale, 1.0)
+    return np.sqrt(max(deficit, 0.0) / scale), np.sqrt(max(total, 0.0) / scale)
