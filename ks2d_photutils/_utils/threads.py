@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -56,6 +57,14 @@ def in_parallel(function: Callable[..., Result], *arguments: Iterable) -> Iterat
     if pool is None or len(jobs) < 2:
         return (function(*job) for job in jobs)
     return pool.map(lambda job: function(*job), jobs)
+
+
+def ahead(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
+    """Return a getter of a result that may be wanted later. Any spare thread starts on it now."""
+    pool = _pool.get()
+    if pool is None:
+        return partial(function, *arguments)
+    return pool.submit(function, *arguments).result
 
 
 def in_pieces(

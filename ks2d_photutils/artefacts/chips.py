@@ -5,6 +5,8 @@ those directions is compared with the strips beside it. A source changes a short
 which a running median along it ignores.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage, special
 
@@ -22,10 +24,15 @@ _DEEP = 0.2  # a gap of this depth takes a tenth of the core of a source on its 
 _DARKEST = 0.02
 
 
-def relative_exposure(
-    survey: Survey, angle: float, ignored: BoolArray | None
-) -> tuple[FloatArray, BoolArray] | None:
-    """Return a factor for each pixel, and mark the sharp changes in it; None if there are none.
+class Chips(NamedTuple):
+    """The relative exposure of each pixel, and the `zone` of its sharp changes."""
+
+    exposure: FloatArray
+    zone: BoolArray
+
+
+def relative_exposure(survey: Survey, angle: float, ignored: BoolArray | None) -> Chips | None:
+    """Return the gaps and steps in one direction; None if there are none.
 
     `angle` is that of the normal to the strips. The `ignored` pixels have no say.
     """
@@ -62,7 +69,7 @@ def relative_exposure(
         ndimage.map_coordinates(each, [across, along - 0.5], order=1, mode="nearest")
         for each in found
     )
-    return np.exp(log_factor), sharp > 0.3
+    return Chips(np.exp(log_factor), sharp > 0.3)
 
 
 def _gaps_and_steps(

@@ -9,7 +9,7 @@ from ..data.dataset import Dataset
 from ..flags import SourceFlag
 from ..instruments import Instrument
 from .arcs import stray_light
-from .chips import relative_exposure
+from .chips import Chips, relative_exposure
 from .hot_pixels import afterglows, hot_pixels
 from .pile_up import core_at, masked_cores, piled_up
 from .record import Artefacts
@@ -25,9 +25,12 @@ _PARALLEL = np.radians(2.0)
 
 
 def recognise(
-    dataset: Dataset, mission: Instrument | None, *, psf_is_known: bool
+    dataset: Dataset, mission: Instrument | None, *, psf_is_known: bool, chips: Chips | None = None
 ) -> tuple[Dataset, Artefacts]:
-    """Return the dataset with its artefacts masked or modelled, and the record of them."""
+    """Return the dataset with its artefacts masked or modelled, and the record of them.
+
+    The `chips` are sought, unless a wider field has shown them.
+    """
     found, (counts, _, _, known, *_) = Artefacts(), dataset.pixels
     if len(known) and known.max() > 3 * np.sqrt(counts.mean()):
         return dataset, found  # what is left of subtracted sources can look like anything
@@ -49,9 +52,22 @@ def recognise(
             f"of the background. Sources in the {arcs[1].sum():,} pixels on and beside them are "
             "flagged STREAK.",
         )
-    if dataset.observation.exposure is None and dataset.observation.background is None:
-        survey, found = _chips(survey, found, None if arcs is None else arcs[1])
-    return survey.dataset, found
+    dataset = survey.dataset
+    if dataset.observation.exposure is not None or dataset.observation.background is not None:
+        return dataset, found
+    chips = chips or _chips(survey, None if arcs is None else arcs[1])
+    if chips is None:
+        return dataset, found
+    dataset = dataset.with_exposure(chips.exposure)
+    if not (zone := chips.zone & (dataset.exposure > 0)).any() and np.ptp(chips.exposure) < 0.01:
+        return survey.dataset, found
+    return dataset, found.with_zone(
+        SourceFlag.NEAR_EDGE,
+        zone,
+        "The image has partly exposed gaps or steps between chips, and no exposure map. They were "
+        f"measured from the counts, and sources in the {zone.sum():,} pixels on them are flagged "
+        "NEAR_EDGE. Give the exposure map if there is one.",
+    )
 
 
 def _bad_pixels(dataset: Dataset, found: Artefacts, is_ccd: bool) -> tuple[Dataset, Artefacts]:
@@ -121,7 +137,7 @@ def _streaks(survey: Survey, found: Artefacts) -> tuple[Survey, Artefacts]:
     return survey if dataset is survey.dataset else Survey(dataset), found
 
 
-def _chips(survey: Survey, found: Artefacts, arcs: BoolArray | None) -> tuple[Survey, Artefacts]:
+def _chips(survey: Survey, arcs: BoolArray | None) -> Chips | None:
     tried: list[float] = []
     factor: FloatArray | float = 1.0
     zone: BoolArray | None = None
@@ -141,16 +157,7 @@ def _chips(survey: Survey, found: Artefacts, arcs: BoolArray | None) -> tuple[Su
                 survey = Survey(survey.dataset.with_exposure(np.asarray(factor)))
         if survey is earlier:
             break
-    if zone is not None:
-        zone &= survey.dataset.exposure > 0
-        found = found.with_zone(
-            SourceFlag.NEAR_EDGE,
-            zone,
-            "The image has partly exposed gaps or steps between chips, and no exposure map. They "
-            f"were measured from the counts, and sources in the {zone.sum():,} pixels on them are "
-            "flagged NEAR_EDGE. Give the exposure map if there is one.",
-        )
-    return survey, found
+    return None if zone is None else Chips(np.asarray(factor), zone)
 
 
 def _place(dataset: Dataset, x: float, y: float) -> str:

@@ -96,8 +96,8 @@ class Observation:
     planes: tuple["Observation", ...] = ()
     good_times: FloatArray | None = None
     event_rows: IntArray | None = None
-    # Of a window on an event list: the rest of the file, whose sources tell of the PSF.
-    _outside: "Observation | None" = field(default=None, repr=False)
+    # Of a window: all of its file, which tells more of the PSF and the detector.
+    _whole: "Observation | None" = field(default=None, repr=False)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.counts, dtype=dtype, copy=copy)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from .._typing import BoolArray
-from .._utils.notes import keeping_notes, with_notes
+from .._utils.notes import keeping_notes, silently, with_notes
 from ..data.inputs import as_observation
 from ..data.observation import Length, Observation
 from ..errors import InputError
@@ -38,7 +38,6 @@ from .flares import flares_to_cut, without_flare_time
 from .images import read_image
 from .live_time import in_seconds, read_live_time
 from .maps import aligned_background, aligned_exposure, aligned_mask
-from .outside import with_outside
 from .region_tables import holds_regions
 from .shapes import fits_shapes, mask_from_shapes, parse_shapes
 from .text import read_text
@@ -157,9 +156,7 @@ def read_observation(
             if found := optical_axis(headers, observation, instrument):
                 observation, meta["axis_from"] = replace(observation, axis=found[0]), found[1]
                 if instrument is not None and size is not None and fwhm is None:
-                    is_file = isinstance(mask, str | os.PathLike)
-                    read_mask = partial(_read_mask, mask, whole=whole) if is_file else None
-                    observation = with_outside(observation, meta, read_whole, read_mask)
+                    observation = _with_whole(observation, read_whole, whole, meta, mask)
         if energy is not None:
             meta["energy"] = [str(limit) for limit in energy]
         elif hint := energy_hint(observation.energies, instrument):
@@ -179,6 +176,23 @@ def read_observation(
     # Those of the reading come before those of the checks.
     meta = with_notes({**observation.meta, "notes": notes}, observation.meta.get("notes", []))
     return replace(observation, meta={key: value for key, value in meta.items() if value != []})
+
+
+def _with_whole(
+    window: Observation, read: Callable[[], Observation], box: Box, meta: dict[str, Any], mask: Any
+) -> Observation:
+    """Give a window on a pointed observation its whole file, if that can be read and holds more."""
+    try:
+        with silently():
+            whole = read()
+            x, y = whole.from_file(*window.to_file(*np.array(window.axis)))
+            whole = replace(whole, axis=(float(x), float(y)), meta=dict(meta), planes=())
+            if np.nansum(whole.counts) <= np.nansum(window.counts):
+                return window
+            mask = mask if isinstance(mask, str | os.PathLike) else None
+            return replace(window, _whole=_with_maps(whole, box, None, None, None, mask))
+    except InputError:
+        return window
 
 
 def _told(headers: Sequence[fits.Header]) -> dict[str, Any]:

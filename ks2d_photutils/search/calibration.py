@@ -20,6 +20,7 @@ from ..fitting.psf_shape import NARROW_PENALTY, PSFShape, change, fit_shape, wit
 from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, OTHER
 from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, ROUND, SHAPE, X, Y, as_points, reaches
+from ..psf.family import PSFFamily
 from .candidates import Peaks, find_peaks
 from .comparison import MISFIT_SIGMAS, PSF_ERROR, misfits, penalties_at, shape_penalty
 from .rounds import Criteria, find_sources
@@ -84,13 +85,23 @@ def _clear(peaks: Peaks) -> FloatArray:
     return clear[:_MOST_PEAKS]
 
 
-def quick_shape(model: FieldModel, shape: PSFShape, criteria: Criteria) -> PSFShape | None:
-    """Return the PSF that an empty model's peaks show with no search, if enough of them agree."""
+def informed_family(
+    family: PSFFamily, model: FieldModel, shape: PSFShape, criteria: Criteria, box: FloatArray
+) -> PSFFamily:
+    """Start a window's `family` from the peaks of a whole field's empty model, if enough agree.
+
+    Those in the window's `box` of x and y limits are left out, for they will be counted there.
+    """
     clear = _clear(find_peaks(model, criteria.thresholds(model)))
-    if len(clear) < _ENOUGH:
-        return None
-    shape = fit_shape(model.with_sources(clear), shape, choose=True)[1]
-    return shape if shape.n_places >= _ENOUGH else None
+    places = clear[:, [X, Y]]
+    clear = clear[((places < box[:, 0]) | (places > box[:, 1])).any(axis=1)]
+    if len(clear) >= _ENOUGH:
+        shape = fit_shape(model.with_sources(clear), shape, choose=True)[1]
+    if shape.n_places < _ENOUGH:
+        return family
+    return shape.as_prior(
+        replace(family, terms=shape.terms) if shape.n_places >= _DECISIVE else family
+    )
 
 
 def _cheaper(
@@ -110,7 +121,8 @@ def allowing_for(model: FieldModel, shape: PSFShape, criteria: Criteria) -> Crit
     if not shape.terms or not _could_show(model, model.sources):
         return criteria
     brightest = np.argsort(-model.signal_to_noise(model.sources), kind="stable")[:_ENOUGH]
-    shares, fluxes = np.array([_misfit(model, k) for k in brightest]), model.sources[brightest, FLUX]
+    shares = np.array([_misfit(model, k) for k in brightest])
+    fluxes = model.sources[brightest, FLUX]
     if shares.any():
         # The worst may have a companion, which must not hide behind the misfit that it makes.
         worst = np.argmax(shares * fluxes)
