@@ -2,7 +2,7 @@
 
 import reprlib
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import astropy.units as u
@@ -70,12 +70,15 @@ class Profile:
         A Gaussian or a King profile becomes another King profile, and any other keeps its detail.
         """
         wings = float(np.clip(self.wings + change, 0.0, max(MOST_WINGS, self.wings)))
-        if wings == self.wings:
-            return self
-        brightness = partial(_with_wings, self, wings)
-        return measure_profile(
-            brightness, self.description, integrated=self.integrated, is_round=self.is_round
-        )
+        return self if wings == self.wings else _winged(self, wings)
+
+
+@lru_cache(maxsize=32)  # the same profile again keeps its table too
+def _winged(profile: Profile, wings: float) -> Profile:
+    brightness = partial(_with_wings, profile, wings)
+    return measure_profile(
+        brightness, profile.description, integrated=profile.integrated, is_round=profile.is_round
+    )
 
 
 def measure_profile(
