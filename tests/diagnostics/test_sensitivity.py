@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from photutils.utils import NoDetectionsWarning
 
-from ks2d_photutils import InputError, KS2DPhotometry, KS2DStarFinder
+from ks2d_photutils import InputError, KS2DPhotometry, KS2DStarFinder, read_observation
 from ks2d_photutils.compare import simulate_scene
+from ks2d_photutils.compare.wide_field import observe
+from ks2d_photutils.diagnostics.sensitivity.pull import PSFPull
 
 
 def mapped(data, **options):
@@ -73,6 +75,36 @@ def test_half_are_found_beside_a_bright_gaussian_source(gap):
         scene = simulate_scene([32, 32 + gap], [32, 32], fluxes, 4, (64, 64), 0.05, seed=int(seed))
         faint = KS2DStarFinder(fwhm=4)(scene.counts)[1:]
         hits.append(any(np.hypot(faint["x_centroid"] - 32 - gap, faint["y_centroid"] - 32) < 3))
+    assert 0.4 <= np.mean(hits) <= 0.6
+
+
+def lone_star(tmp_path, seed, companion=(), counts=()):
+    x = np.array([16.25, *companion])
+    scene = observe(x, np.full(len(x), 16.25), np.array([2000, *counts]), 32, 0.02, seed)
+    scene.write(tmp_path / "events.fits")
+    photometry = KS2DPhotometry()
+    observation = read_observation(tmp_path / "events.fits", center=(16.5, 16.5), size=32, bin=0.5)
+    return photometry, photometry(observation)
+
+
+def test_the_fit_of_the_psf_to_a_star_raises_the_limit_beside_it(tmp_path, monkeypatch):
+    photometry = lone_star(tmp_path, 0)[0]
+    pulled = photometry.sensitivity_map()
+    monkeypatch.setattr(PSFPull, "taken_up", lambda self, patch, sources, light: 0 * light)
+    rigid = photometry.sensitivity_map()
+    assert pulled[31, 33] > 1.15 * rigid[31, 33]
+    assert pulled[5, 5] == pytest.approx(rigid[5, 5], rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("gap", [1.0, 1.5])
+def test_half_are_found_beside_the_one_star_that_fixes_the_psf(tmp_path, gap):
+    maps = [lone_star(tmp_path, 900 + seed)[0].sensitivity_map() for seed in range(3)]
+    limit, hits = np.median(maps, axis=0)[31, 31 + round(2 * gap)], []
+    for seed in range(300):
+        faint = lone_star(tmp_path, seed, [16.25 + gap], [limit])[1][1:]
+        hits.append(any(np.hypot(faint["x_phys"] - 16.25 - gap, faint["y_phys"] - 16.25) < 1.4))
     assert 0.4 <= np.mean(hits) <= 0.6
 
 

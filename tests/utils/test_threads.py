@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ks2d_photutils._utils.threads import in_parallel, in_pieces, working
+from ks2d_photutils._utils.threads import ahead, in_parallel, in_pieces, working
 
 
 def test_results_keep_their_order_when_the_last_finishes_first():
@@ -19,6 +19,19 @@ def test_results_keep_their_order_when_the_last_finishes_first():
 
     with working(3):
         assert list(in_parallel(after_the_next, range(3), "abc")) == ["a", "b", "c"]
+
+
+def test_work_ahead_starts_on_a_spare_thread_and_otherwise_waits_to_be_asked():
+    started = threading.Event()
+    with working(1):
+        result = ahead(started.set)
+        assert not started.is_set()
+        result()
+        assert started.is_set()
+    started.clear()
+    with working(2):
+        ahead(started.set)
+        assert started.wait(10)
 
 
 @given(st.lists(st.sampled_from([0, 1, 5, 40, 3000]), max_size=80))
