@@ -21,7 +21,7 @@ from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, OTHER
 from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, ROUND, SHAPE, X, Y, as_points, reaches
 from ..psf.family import PSFFamily
-from .candidates import Peaks, find_peaks
+from .candidates import SUSPICIOUS, Peaks, find_peaks
 from .comparison import MISFIT_SIGMAS, PSF_ERROR, misfits, penalties_at, shape_penalty
 from .rounds import Criteria, find_sources
 from .thresholds import is_split, place_of
@@ -192,7 +192,7 @@ def _converge(
     )
     model = find_sources(model, current, peaks)
     for _ in range(_MOST_SEARCHES):
-        old, (model, shape) = shape, fit_shape(model, shape, choose=choose)
+        old, (model, shape) = shape, _refitted(model, shape, current, choose)
         used, current = current, allowing_for(model, shape, criteria)
         moved = change(old, shape, *model.sources[:, [X, Y]].T) > 2
         if not moved and (
@@ -201,6 +201,22 @@ def _converge(
             break
         model = find_sources(model, current)
     return model, shape
+
+
+def _refitted(
+    model: FieldModel, shape: PSFShape, criteria: Criteria, choose: bool
+) -> tuple[FieldModel, PSFShape]:
+    """Fit the PSF to a search's sources, and keep out the light of peaks just too weak for rows.
+
+    In a large field the threshold is high, and the neighbours below it would add to the wings.
+    """
+    if shape.n_places < _ENOUGH or not shape.terms:
+        return fit_shape(model, shape, choose=choose)
+    peaks = find_peaks(model, criteria.thresholds(model))
+    weak = peaks[(peaks.gains > SUSPICIOUS * peaks.certain) & (peaks.gains < peaks.certain)]
+    both = model.with_sources(np.concatenate([model.sources, weak.sources]))
+    shape = fit_shape(both, shape, choose=choose)[1]
+    return refit_sources(with_shape(model, shape)), shape
 
 
 def _costs(criteria: Criteria, *models: FieldModel) -> np.ndarray:
