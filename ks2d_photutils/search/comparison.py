@@ -211,10 +211,11 @@ def core_sum(patch: Patch, weights: FloatArray, source: FloatArray, shares: Floa
 def misfits(patch: Patch, fit: Fit) -> tuple[float, float]:
     """Return two measures of the share of the sources' light that a fit misplaces, beyond noise.
 
-    Each is the excess of Pearson's chi-square, in bins of about the PSF's size, over the light's
-    own. The first is twice that of the bins with too few counts. Misplaced light leaves as many of
-    those as of the others, but a source that is yet to be found does not. So in a crowd the missing
-    sources do not hide each other. The second is of all bins, and less noisy.
+    The second is the excess of Pearson's chi-square, in bins of about the PSF's size, over the
+    light's own. The first is the model's error: the same up to `PSF_ERROR`, and beyond that only
+    what the bins with too few counts show. Misplaced light leaves as many of those as of the
+    others, but a source that is yet to be found does not. So missing sources in a crowd do not hide
+    each other.
     """
     cells, step = patch.cells, _MISFIT_BIN * fit.sources[0, PSF_FWHM]
     step = patch.sizes[0] * max(round(step / patch.sizes[0]), 1)
@@ -243,5 +244,6 @@ def misfits(patch: Patch, fit: Fit) -> tuple[float, float]:
     # Twice the square of a normal deviate's negative part has a mean of 1 and a variance of 5.
     deficit -= n_bins + 2.0 * np.sqrt(5.0 * n_bins)
     total -= n_bins + 2.0 * np.sqrt(variance)
-    scale = max(scale, 1.0)
-    return np.sqrt(max(deficit, 0.0) / scale), np.sqrt(max(total, 0.0) / scale)
+    deficit = np.sqrt(max(deficit, 0.0) / max(scale, 1.0))
+    total = np.sqrt(max(total, 0.0) / max(scale, 1.0))
+    return max(deficit, min(total, PSF_ERROR)), total
