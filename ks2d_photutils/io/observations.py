@@ -44,6 +44,7 @@ from .text import read_text
 from .times import clock_zero, read_good_times
 from .window import Box
 
+_COARSEST_WHOLE = 4  # bin; a larger image than this needs is not read for the sake of a window
 _DESCRIPTIONS = {
     "TELESCOP": "telescope",
     "INSTRUME": "instrument",
@@ -128,7 +129,7 @@ def read_observation(
             axis = _cube_axis(hdus, hdu, instrument, energy, path)
             energy = requested_band(energy, instrument)
             band = stated_band(headers, instrument)
-            events, flares = None, None
+            events, flares, coarse = None, None, 1
             if is_table(hdu):
                 good = read_good_times(hdus, hdu)
                 events = read_events(hdu, headers[1], energy, instrument, good=good, screen=screen)
@@ -155,7 +156,8 @@ def read_observation(
                     meta["mean_energy"] = mean
             if found := optical_axis(headers, observation, instrument):
                 observation, meta["axis_from"] = replace(observation, axis=found[0]), found[1]
-                if instrument is not None and size is not None and fwhm is None:
+                points = instrument is not None and instrument.psf.max_off_axis > 0
+                if points and size is not None and fwhm is None and coarse <= _COARSEST_WHOLE:
                     observation = _with_whole(observation, read_whole, whole, meta, mask)
         if energy is not None:
             meta["energy"] = [str(limit) for limit in energy]
@@ -189,7 +191,7 @@ def _with_whole(
             whole = replace(whole, axis=(float(x), float(y)), meta=dict(meta), planes=())
             if np.nansum(whole.counts) <= np.nansum(window.counts):
                 return window
-            mask = mask if isinstance(mask, str | os.PathLike) else None
+            mask = None if np.shape(mask) == window.shape else mask
             return replace(window, _whole=_with_maps(whole, box, None, None, None, mask))
     except InputError:
         return window
