@@ -161,7 +161,7 @@ def test_a_bright_cluster_cut_by_chip_gaps(detect, real_data):
     ("path", "known", "n_rows"),
     [
         # The positions are other detectors' or plain centroids. The numbers of rows are our own.
-        ("chandra_hbc515/events.fits", [(5.68, 8.01), (6.83, 7.75)], 3),
+        ("chandra_hbc515/events.fits", [(5.68, 8.01), (6.83, 7.75)], 2),
         ("chandra_orion/events.fits", [], 15),
         ("chandra_sgra/counts.fits.gz", [], 13),
         ("fermi_gc/counts.fits.gz", [], 11),

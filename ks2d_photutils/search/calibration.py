@@ -198,9 +198,9 @@ def _converge(
         if not moved and (
             not len(model.sources) or abs(current.psf_error - used.psf_error) < PSF_ERROR / 3
         ):
-            break
+            return model, shape
         model = find_sources(model, current)
-    return model, shape
+    return _refitted(model, shape, current, choose)
 
 
 def _refitted(
