@@ -21,6 +21,7 @@ from finder_speed import seconds
 from scipy import ndimage
 
 from ks2d_photutils import KS2DStarFinder, read_observation
+from ks2d_photutils._utils.threads import in_parallel, working
 from ks2d_photutils.compare import make_scene
 from ks2d_photutils.compare.wide_field import wide_field
 
@@ -78,8 +79,18 @@ def on_threads() -> None:
     finders = [KS2DStarFinder(fwhm=4, threads=n) for n in (1, 2)]
     first, second = (finder(counts) for finder in finders)
     same = all(np.array_equal(first[name], second[name], equal_nan=True) for name in first.colnames)
-    one, two = (seconds(partial(finder, counts), 5) for finder in finders)
-    print(f"survey: {one:.2f} s; {one / two:.2f} times as fast on two threads; same: {same}")
+    angles = [np.linspace(0, 1, 50_000)] * 800
+
+    def timed(n: int) -> tuple[float, float]:
+        with working(n):
+            plain = seconds(lambda: list(in_parallel(lambda at: np.sin(at).sum(), angles)), 1)
+        return seconds(partial(finders[n - 1], counts), 1), plain
+
+    # In turns, since the load of a shared machine drifts.
+    times = np.array([[timed(1), timed(2)] for _ in range(15)])
+    ours, ceiling = np.median(times[:, 0] / times[:, 1], axis=0)
+    print(f"survey: {np.median(times[:, 0, 0]):.2f} s; {ours:.2f} times as fast on two threads")
+    print(f"  same table: {same}; wholly parallel work is {ceiling:.2f} times as fast")
 
 
 def scaling_and_sep(folder: Path) -> None:

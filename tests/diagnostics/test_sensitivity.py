@@ -114,9 +114,6 @@ def injected():
     return [trial([1, index])[0] for index in range(10)]
 
 
-TOO_DEEP = pytest.mark.xfail(reason="within 2 FWHM of a bright source, only a third are found")
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ks2d_photutils.KS2DWarning")
 @pytest.mark.parametrize(
@@ -125,7 +122,7 @@ TOO_DEEP = pytest.mark.xfail(reason="within 2 FWHM of a bright source, only a th
         ("on axis",),
         ("4.5' off", "7.5' off"),
         ("2.5 FWHM", "5 FWHM"),
-        pytest.param(("1 FWHM", "1.5 FWHM"), marks=TOO_DEEP),
+        ("1 FWHM", "1.5 FWHM"),
     ],
 )
 def test_half_are_found_in_whole_observations(injected, places):
