@@ -192,7 +192,7 @@ def _converge(
     )
     model = find_sources(model, current, peaks)
     for _ in range(_MOST_SEARCHES):
-        old, (model, shape) = shape, _refitted(model, shape, current, choose)
+        old, (model, shape) = shape, _refitted(model, shape, criteria, choose)
         used, current = current, allowing_for(model, shape, criteria)
         moved = change(old, shape, *model.sources[:, [X, Y]].T) > 2
         if not moved and (
@@ -200,7 +200,7 @@ def _converge(
         ):
             return model, shape
         model = find_sources(model, current)
-    return _refitted(model, shape, current, choose)
+    return _refitted(model, shape, criteria, choose)
 
 
 def _refitted(
@@ -208,9 +208,11 @@ def _refitted(
 ) -> tuple[FieldModel, PSFShape]:
     """Fit the PSF to a search's sources, and keep out the light of peaks just too weak for rows.
 
-    In a large field the threshold is high, and the neighbours below it would add to the wings.
+    In a large field the threshold is high, and the neighbours below it would add to the wings. But
+    where the PSF fits the bright sources badly, such peaks are its own errors.
     """
-    if shape.n_places < _ENOUGH or not shape.terms:
+    is_settled = shape.n_places >= _ENOUGH and bool(shape.terms)
+    if not is_settled or allowing_for(model, shape, criteria).psf_error > PSF_ERROR / 3:
         return fit_shape(model, shape, choose=choose)
     peaks = find_peaks(model, criteria.thresholds(model))
     weak = peaks[(peaks.gains > SUSPICIOUS * peaks.certain) & (peaks.gains < peaks.certain)]

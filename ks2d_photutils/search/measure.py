@@ -31,14 +31,15 @@ from ..model.sources import (
     without,
 )
 from ..stats.refitted import counted_pvalue, simulate, turned_cells
-from .comparison import PSF_LIKE, penalties_at, shape_penalty, sure_gain
+from .comparison import MISFIT_SIGMAS, PSF_LIKE, misfits, penalties_at, shape_penalty, sure_gain
 from .rounds import Criteria, solve_round
-from .thresholds import Thresholds, expected_false, place_of
+from .thresholds import Thresholds, expected_false, is_split, place_of
 
 POOR_FIT = 0.01  # the K-S p-value below which a blend has failed
 FIRM = 0.01  # the p_false above which a source is marginal
 KS_RADIUS = 1.5  # FWHM around each source of a blend
 _BARELY_EXTENDED = 1.2
+_SLACK = 1.0  # above a threshold, which moves a little as a source is refitted
 KS_TURNS, _KS_RESAMPLES = 4, 999
 # A source's results: nine of covariance, then these.
 _GAIN, _PENALTY, _KS_PVALUE, _CONVERGED, _N_RESULTS = range(9, 14)
@@ -181,6 +182,7 @@ def _measure(
         covariance = of_fitted if hold_positions else invert_information(information)
         window = ks_window(patch, fit.sources[: len(block)])
         pvalue = blend_pvalue(patch, fit, problem.jacobian, of_fitted, window, seeds[block[0]])
+        error, whole = misfits(patch, fit)
         for k, row in enumerate(block):
             source, result, first = fit.sources[k], results[row], problem.first[k]
             put(fitted, row, source)
@@ -190,8 +192,14 @@ def _measure(
                 result[a] = np.nan
             place = place_of(field, thresholds, source)
             penalties = penalties_at(thresholds, place, sources, own, source, len(sources) - 1)
-            result[_GAIN] = source_gain(field, patch, fit, k, thresholds.psf_error)
+            gain = source_gain(field, patch, fit, k, thresholds.psf_error)
             result[_PENALTY] = shape_penalty(penalties, fit.sources[k : k + 1])
+            if whole > error and MISFIT_SIGMAS * whole > thresholds.psf_error:
+                # The excesses that remain were no sources. They leave a row marginal at worst.
+                needed = penalties.split if is_split(sources, row) else penalties.sky
+                least = min(gain, needed + result[_PENALTY] + _SLACK)
+                gain = max(source_gain(field, patch, fit, k, MISFIT_SIGMAS * whole), least)
+            result[_GAIN] = gain
             result[_KS_PVALUE] = pvalue
             result[_CONVERGED] = fit.converged and (hold_positions or not source[HELD])
 
