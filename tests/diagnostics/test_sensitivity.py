@@ -128,3 +128,17 @@ def injected():
 def test_half_are_found_in_whole_observations(injected, places):
     hits = [field[name] for field in injected for name in field if name.startswith(places)]
     assert 0.4 <= np.concatenate(hits).mean() <= 0.6
+
+
+@pytest.mark.filterwarnings("ignore::ks2d_photutils.KS2DWarning")
+def test_files_with_fitted_psfs_are_mapped_where_only_one_has_data(tmp_path):
+    files = []
+    for seed, size in enumerate((64, 24)):
+        scene = observe(np.array([32.3, 8.6]), np.array([32.3, 9.1]), [900, 900], 64, 0.05, seed)
+        scene.write(path := tmp_path / f"{seed}.fits")
+        files.append(read_observation(path, center=(32.5, 32.5), size=size, bin=0.5))
+    photometry = KS2DPhotometry()
+    assert len(photometry(files)) == 2
+    limits = photometry.sensitivity_map()
+    assert np.isfinite(limits).all()
+    assert min(limits[63, 66], limits[17, 19]) > 3 * limits[110, 110]
