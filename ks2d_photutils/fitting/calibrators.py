@@ -140,7 +140,7 @@ class ShapeSlopes:
         others = information[:-4, :-4] + np.diag(self.prior)
         absorbed = information[-4:, :-4] @ invert_information(others)
         own = information[-4:, -4:] - absorbed @ information[:-4, -4:] + np.eye(4)
-        step: FloatArray = np.linalg.solve(own, score[-4:] - absorbed @ score[:-4])
+        step: np.ndarray = np.linalg.solve(own, score[-4:] - absorbed @ score[:-4])
         return step, own, -absorbed[:, self.fluxes].sum(axis=1)
 
 

@@ -130,6 +130,7 @@ def test_half_are_found_in_whole_observations(injected, places):
     assert 0.4 <= np.concatenate(hits).mean() <= 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ks2d_photutils.KS2DWarning")
 def test_files_with_fitted_psfs_are_mapped_where_only_one_has_data(tmp_path):
     files = []

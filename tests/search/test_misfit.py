@@ -38,6 +38,7 @@ def test_a_wrong_width_shows_in_both_measures_and_a_missing_source_in_one():
     assert deficit < total / 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ks2d_photutils.KS2DWarning")
 def test_a_lone_stars_companion_does_not_hide_behind_its_own_misfit(tmp_path):
     x, y, hits = np.array([16.3, 17.8]), np.full(2, 16.3), 0
