@@ -34,7 +34,9 @@ def test_a_wrong_width_shows_in_both_measures_and_a_missing_source_in_one():
     deficit, total = misfits_of_one_point([20], [30_000], 5, 0)
     assert total > 0.2
     assert deficit == pytest.approx(total, rel=0.3)
-    deficit, total = misfits_of_one_point([20, 26], [30_000, 1000], 6, 0)
+    # The missing source must misplace well over the 10% up to which the two measures are one.
+    deficit, total = misfits_of_one_point([20, 27], [30_000, 2000], 6, 0)
+    assert total > 0.2
     assert deficit < total / 2
 
 
