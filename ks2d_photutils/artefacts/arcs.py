@@ -65,16 +65,15 @@ def stray_light(survey: Survey) -> tuple[FloatArray, BoolArray] | None:
     apart = ndimage.distance_transform_edt(~np.isin(labels, chosen))
 
     # Arcs go on, more faintly, beyond their ends and between their neighbours.
-    zone = apart < _MARGIN * fwhm
-    zone |= ndimage.distance_transform_edt(apart < _FAMILY * fwhm) > (_FAMILY - _MARGIN) * fwhm
     on = np.isin(labels[y, x], chosen)
     ahead = (x + 1j * y)[on] + 2j * fwhm * normal[on] * _SAMPLES[:, None]
-    ends = np.zeros(counts.shape, bool)
+    ends = apart == 0
     ends[
         np.rint(ahead.imag).astype(int).clip(0, len(ends) - 1),
         np.rint(ahead.real).astype(int).clip(0, len(ends.T) - 1),
     ] = True
-    zone |= ndimage.binary_dilation(ends, iterations=round(fwhm))
+    zone = ndimage.distance_transform_edt(~ends) < _MARGIN * fwhm
+    zone |= ndimage.distance_transform_edt(apart < _FAMILY * fwhm) > (_FAMILY - _MARGIN) * fwhm
 
     sharp = np.where(template > 0, (counts - known) / np.maximum(template, 1e-300), np.nan)
     sharp = np.where(np.isnan(sharp), level, (sharp + level) / 2)
