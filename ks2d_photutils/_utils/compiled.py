@@ -10,6 +10,8 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return numba's decorator, which does without its cache where no folder can be written."""
@@ -25,16 +27,33 @@ def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]
 
 def kernel(function: Function) -> Function:
     """Compile a function."""
-    return njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    return njit(cache=True, **_OPTIONS)(function)
 
 
 def fast_kernel(function: Function) -> Function:
     """Compile a loop over finite numbers, whose sums may be reordered."""
-    return njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, fastmath=True)(
-        function
-    )
+    return njit(cache=True, fastmath=True, **_OPTIONS)(function)
+
+
+def inner_kernel(function: Function, fastmath: bool = False) -> Function:
+    """Compile a function for other kernels to call. Called from Python, it runs as written.
+
+    That spares compiling the code that converts Python's arguments, often the larger part.
+    """
+    compiled = njit(cache=True, fastmath=fastmath, no_cpython_wrapper=True, **_OPTIONS)(function)
+    function._numba_type_ = numba.typeof(compiled)  # type: ignore[attr-defined]
+    function.compiled = compiled  # type: ignore[attr-defined]  # the type's reference is weak
+    return function
+
+
+def fast_inner_kernel(function: Function) -> Function:
+    """Compile a `fast_kernel` that only other kernels call."""
+    return inner_kernel(function, fastmath=True)
 
 
 def inlined(function: Function) -> Function:
-    """Compile a function as part of each kernel that calls it."""
+    """Compile a function as part of each kernel that calls it.
+
+    numba optimises a kernel again in each of its callers, so this also shortens a chain of them.
+    """
     return njit(inline="always")(function)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import BoolArray, FloatArray
-from .compiled import fast_kernel, inlined, kernel
+from .compiled import fast_inner_kernel, inlined, kernel
 
 #: Rows of the array of bounds. STRIDE is the longest step. KEEP is the share of a positive value
 #: that one step must leave: a flux that fell straight to zero would strand its position.
@@ -121,7 +121,7 @@ def _step(
     return trial, promised
 
 
-@fast_kernel
+@fast_inner_kernel
 def _solve(
     score: FloatArray, information: FloatArray, damping: float, free: BoolArray, step: FloatArray
 ) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import fast_kernel, kernel
+from .._utils.compiled import fast_kernel, inner_kernel, kernel
 from .._utils.optimiser import HIGH, KEEP, LOW, START, STRIDE, descend
 from ..model.frames import Field
 from ..model.light import BACKGROUND, COUNTS, MATRIX, OTHER, add_light, locate, optics_of
@@ -50,7 +50,7 @@ class Problem(NamedTuple):
     jacobian: FloatArray
 
 
-@kernel
+@inner_kernel
 def first_parameters(sources: FloatArray) -> IntArray:
     """Return where each source's parameters start, and last where the backgrounds' do."""
     starts = np.zeros(len(sources) + 1, np.int64)

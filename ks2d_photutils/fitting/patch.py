@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import kernel
+from .._utils.compiled import inner_kernel, kernel
 from ..data.grid import FIT_SAMPLING, level_for
 from ..model.frames import Field, between, mapped, unmapped, zoom
 from ..model.light import (
@@ -94,7 +94,7 @@ def make_patch(
     return Patch(cells, starts, levels, sizes, stiffness, edges, areas)
 
 
-@kernel
+@inner_kernel
 def _with_discs(
     cells: FloatArray, window: Window, discs: FloatArray, affine: FloatArray
 ) -> FloatArray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import kernel
+from .._utils.compiled import inner_kernel, kernel
 from .._utils.threads import in_parallel
 from ..data.dataset import Dataset
 from ..data.grid import FIT_SAMPLING, level_for
@@ -120,7 +120,7 @@ class FieldModel:
         return flux / np.sqrt(flux + self.background_within(sources) + 1e-9)
 
 
-@kernel
+@inner_kernel
 def background_under(field: Field, source: FloatArray) -> float:
     """Return the background counts in unit area at a source, masked or not.
 
@@ -133,7 +133,7 @@ def background_under(field: Field, source: FloatArray) -> float:
     return seen**2 / weight
 
 
-@kernel
+@inner_kernel
 def share_and_level(field: Field, source: FloatArray, d: int) -> tuple[float, float]:
     """Return the share of a source that a dataset can see, and the background in unit area."""
     frame = field.frames[d]

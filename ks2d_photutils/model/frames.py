@@ -8,7 +8,7 @@ from numba import typeof, types
 from numba.typed import List
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import kernel
+from .._utils.compiled import inner_kernel, kernel
 from ..data.dataset import Dataset, Pixels
 
 
@@ -106,7 +106,7 @@ def mapped(affine: FloatArray, x: float, y: float) -> tuple[float, float]:
     )
 
 
-@kernel
+@inner_kernel
 def unmapped(affine: FloatArray, x: float, y: float) -> tuple[float, float]:
     """Turn pixels into a position on the sources' plane."""
     x, y = x - affine[0, 2], y - affine[1, 2]

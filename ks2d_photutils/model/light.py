@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import fast_kernel, kernel
+from .._utils.compiled import fast_kernel, inner_kernel, kernel
 from ..data.grid import FIT_SAMPLING, level_for
 from ..psf.local import LOG_FWHM, SHEAR_1, SHEAR_2
 from ..psf.table import DENSITY, FIT_RADIUS, REACH, WARP, read_plane
@@ -73,7 +73,7 @@ def locate(field: Field, sources: FloatArray) -> None:
                 sources[k, PSF_FWHM], sources[k, PSF_RADIUS] = optics[d, FWHM], optics[d, RADIUS]
 
 
-@kernel
+@inner_kernel
 def stretched(source: FloatArray, optics: FloatArray) -> tuple[float, float, float, float, float]:
     """Return the matrix from offsets to the plane for a source of any shape, and its NORM."""
     own = optics[BLUR_SHARE] * np.exp(2.0 * source[LOG_WIDTH])

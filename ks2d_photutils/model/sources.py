@@ -17,7 +17,7 @@ are the width of the sharpest PSF at its place, cells included, and the radius t
 import numpy as np
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import kernel
+from .._utils.compiled import inner_kernel, kernel
 
 FLUX, X, Y, LOG_WIDTH, E1, E2, SHAPE, GAUSSIAN, HELD, ID = range(10)
 PSF_FWHM, PSF_RADIUS, STATUS, CHANGES, FREE, SHARE_PENALTY, SHARES = range(10, 17)
@@ -48,7 +48,7 @@ def gap(first: FloatArray, second: FloatArray) -> float:
     return np.sqrt((first[X] - second[X]) ** 2 + (first[Y] - second[Y]) ** 2)
 
 
-@kernel
+@inner_kernel
 def put(sources: FloatArray, k: int, source: FloatArray) -> None:
     """Copy a source into row `k`."""
     for column in range(len(source)):
@@ -64,7 +64,7 @@ def chosen(sources: FloatArray, rows: IntArray) -> FloatArray:
     return result
 
 
-@kernel
+@inner_kernel
 def exchanged(sources: FloatArray, old: IntArray, new: FloatArray) -> FloatArray:
     """Return the sources less the rows `old`, followed by the `new` ones."""
     kept = np.ones(len(sources), np.bool_)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import FloatArray
-from .._utils.compiled import fast_kernel, kernel
+from .._utils.compiled import fast_inner_kernel, inner_kernel, kernel
 from ..data.grid import level_for
 from ..psf.table import FALLOFF, read_plane
 from .frames import Field, between, mapped, unmapped, zoom
@@ -48,7 +48,7 @@ class Window(NamedTuple):
     bottom: int
 
 
-@kernel
+@inner_kernel
 def cell_span(low: float, high: float, size: float, side: int) -> tuple[int, int]:
     """Return the first and the end of the cells that cover some pixels along one side."""
     n_cells = int(np.ceil(side / size - 1e-9))
@@ -88,7 +88,7 @@ def cut(field: Field, d: int, size: float, box: tuple[float, float, float, float
     return window
 
 
-@fast_kernel
+@fast_inner_kernel
 def _scale_template(template: FloatArray, mesh: FloatArray, step: int, window: Window) -> None:
     background, zoomed = window.images[BACKGROUND], window.size / step
     rows, columns = template.shape
@@ -117,7 +117,7 @@ def _scale_template(template: FloatArray, mesh: FloatArray, step: int, window: W
             background[j, i] = template[j, i] * factor
 
 
-@fast_kernel
+@fast_inner_kernel
 def _sum_pixels(
     image: FloatArray, shape: tuple[int, int], window: Window, sums: FloatArray
 ) -> None:
@@ -151,7 +151,7 @@ def _sum_pixels(
             strip[x] = 0.0
 
 
-@kernel
+@inner_kernel
 def _count_events(events: FloatArray, row_starts: np.ndarray, window: Window) -> None:
     counts, parts = window.images[COUNTS], round(1 / window.size)
     rows, columns = counts.shape
@@ -200,7 +200,7 @@ def illuminate(field: Field, window: Window, sources: FloatArray, negligible: fl
         _paint(field, window, frame.sizes[level], source, optics, faintest)
 
 
-@kernel
+@inner_kernel
 def _least_noise(window: Window) -> float:
     """Return the least of the background and of its noise, for each pixel of unit exposure."""
     images, least = window.images, np.inf
@@ -211,7 +211,7 @@ def _least_noise(window: Window) -> float:
     return min(least, np.sqrt(least)) if least < np.inf else 0.0
 
 
-@fast_kernel
+@fast_inner_kernel
 def _paint(
     field: Field, window: Window, size: float, source: FloatArray, optics: FloatArray, least: float
 ) -> None:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._typing import BoolArray, FloatArray, IntArray
-from .._utils.compiled import fast_kernel, kernel
+from .._utils.compiled import fast_inner_kernel, inlined, inner_kernel, kernel
 from .._utils.threads import in_pieces
 from ..data.grid import level_for
 from ..fitting.blends import close_pairs
@@ -159,7 +159,7 @@ def _scan(
     return np.array(found).reshape(-1, n_columns + 3)
 
 
-@kernel
+@inner_kernel
 def _least_gains(
     field: Field, thresholds: Thresholds, source: FloatArray, n_sources: int
 ) -> tuple[float, float, float]:
@@ -171,7 +171,7 @@ def _least_gains(
     return min(SUSPICIOUS * far, _ON_SKY * near), _IN_BLEND * min(near, split), far
 
 
-@kernel
+@inlined
 def _add_dataset(
     field: Field,
     sources: FloatArray,
@@ -216,7 +216,7 @@ def _add_dataset(
     return window
 
 
-@fast_kernel
+@fast_inner_kernel
 def _filtered(images: FloatArray, fwhm: float) -> FloatArray:
     """Return the weighted counts, exposure and inverse variance under a Gaussian filter."""
     _, height, width = images.shape
@@ -245,7 +245,7 @@ def _filtered(images: FloatArray, fwhm: float) -> FloatArray:
     return sums
 
 
-@fast_kernel
+@fast_inner_kernel
 def _maxima(sums: FloatArray, images: FloatArray, on_sky: float, in_blend: float) -> list[float]:
     """List the column, row and litness of each maximum of a rough gain, from `_filtered` sums."""
     _, height, width = images.shape
@@ -278,13 +278,13 @@ def _maxima(sums: FloatArray, images: FloatArray, on_sky: float, in_blend: float
     return maxima
 
 
-@fast_kernel
+@fast_inner_kernel
 def _accumulate(total: FloatArray, values: FloatArray, weight: float) -> None:
     for i in range(len(total)):
         total[i] += weight * values[i]
 
 
-@fast_kernel
+@fast_inner_kernel
 def _best_flux(
     field: Field, windows: list[Window], source: FloatArray, all_optics: FloatArray
 ) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import kernel
+from .._utils.compiled import inlined, inner_kernel, kernel
 from ..fitting.blends import MOST_NEIGHBOURS
 from ..fitting.likelihood import LEAST_EXPOSED, ROUGH, WIDEST, Fit, fit_sources
 from ..fitting.patch import Patch, make_patch
@@ -119,7 +119,7 @@ def _surroundings(sources: FloatArray, own: IntArray, group: FloatArray) -> Floa
     return fixed
 
 
-@kernel
+@inner_kernel
 def _brightest_pending(sources: FloatArray) -> int:
     best = -1
     for k in range(len(sources)):
@@ -128,7 +128,7 @@ def _brightest_pending(sources: FloatArray) -> int:
     return best
 
 
-@kernel
+@inlined
 def _improved(
     field: Field,
     thresholds: Thresholds,
@@ -181,7 +181,7 @@ def _improved(
     return exchanged(sources, members, best.sources)
 
 
-@kernel
+@inner_kernel
 def _challenged(
     field: Field, penalties: Penalties, patch: Patch, best: Fit, start: FloatArray
 ) -> tuple[Fit, Fit]:
@@ -190,7 +190,7 @@ def _challenged(
     return (fit if prefers(penalties, patch, fit, best) else best), fit
 
 
-@kernel
+@inlined
 def _best_addition(
     field: Field, penalties: Penalties, patch: Patch, before: Fit, focus: FloatArray
 ) -> tuple[Fit, Fit]:
@@ -204,7 +204,7 @@ def _best_addition(
     return _challenged(field, penalties, patch, best, sources)
 
 
-@kernel
+@inlined
 def _best_alternative(
     field: Field, penalties: Penalties, patch: Patch, before: Fit, thorough: bool
 ) -> Fit:
@@ -256,7 +256,7 @@ def _best_alternative(
     return best
 
 
-@kernel
+@inner_kernel
 def _unfit(field: Field, patch: Patch, sources: FloatArray) -> int:
     """Return a source that would only stand in for the background, or -1.
 
@@ -275,7 +275,7 @@ def _unfit(field: Field, patch: Patch, sources: FloatArray) -> int:
     return -1
 
 
-@kernel
+@inner_kernel
 def _largest(sources: FloatArray) -> float:
     largest = 0.0
     for k in range(len(sources)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import FloatArray
-from .._utils.compiled import kernel
+from .._utils.compiled import inner_kernel, kernel
 from .._utils.optimiser import invert_information
 from ..fitting.likelihood import Fit, linearise
 from ..fitting.patch import Patch
@@ -48,7 +48,7 @@ class ScoreTest(NamedTuple):
     half_gap: float
 
 
-@kernel
+@inner_kernel
 def score_test(field: Field, patch: Patch, fit: Fit, k: int) -> ScoreTest:
     """Test the shape of source `k` of a fit."""
     sources = reshaped(fit.sources, k, ELLIPTICAL)
@@ -80,7 +80,7 @@ def score_test(field: Field, patch: Patch, fit: Fit, k: int) -> ScoreTest:
     )
 
 
-@kernel
+@inner_kernel
 def reshaped(sources: FloatArray, k: int, shape: float) -> FloatArray:
     """Return the sources with another number of source `k`'s shape parameters free."""
     changed = sources.copy()

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._typing import BoolArray, FloatArray, IntArray
-from .._utils.compiled import njit
+from .._utils.compiled import fast_inner_kernel, fast_kernel, inner_kernel, kernel
 
 _MOST_CELLS = 24  # a side
 ENOUGH_EXCEEDANCES = 25  # stopping here leaves p exact, to 20%
@@ -90,7 +90,7 @@ def sequential_pvalue(observed: float, null: FloatArray, *, extrapolate: bool = 
     return float(pvalue * min((size + 1) * (1 + beyond) ** -size, 1.0))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def counted_pvalue(observed: float, null: FloatArray) -> float:
     """Return the sequential Monte Carlo p-value of Besag & Clifford (1991)."""
     exceedances = 0
@@ -101,7 +101,7 @@ def counted_pvalue(observed: float, null: FloatArray) -> float:
     return (exceedances + 1) / (len(null) + 1)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def turned_cells(
     x: FloatArray, y: FloatArray, window: BoolArray, turns: int
 ) -> tuple[IntArray, int]:
@@ -122,7 +122,7 @@ def turned_cells(
     return cells, side
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def turned_statistic(residual: FloatArray, cells: IntArray, side: int) -> float:
     """Return the largest sum of the pixels' `residual` in a quadrant, averaged over the turns."""
     turns = cells.shape[1]
@@ -133,7 +133,7 @@ def turned_statistic(residual: FloatArray, cells: IntArray, side: int) -> float:
     return _largest_quadrants(in_cells, side, turns)[0]
 
 
-@njit(cache=True, nogil=True)
+@inner_kernel
 def _span(
     x: FloatArray, y: FloatArray, window: BoolArray, by_x: float, by_y: float
 ) -> tuple[float, float]:
@@ -146,7 +146,7 @@ def _span(
     return low - 0.5, high + 0.5
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@fast_kernel
 def simulate(
     counts: FloatArray,
     expected: FloatArray,
@@ -204,13 +204,13 @@ def simulate(
     return largest
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def reseed(seed: int) -> None:
     """Seed the random numbers that numba keeps for this thread, apart from numpy's."""
     np.random.seed(seed)  # noqa: NPY002
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def draw_batch(expected: FloatArray, drawn: FloatArray) -> None:
     """Fill each row of `drawn` with `BATCH` independent Poisson numbers of that row's mean.
 
@@ -230,7 +230,7 @@ def draw_batch(expected: FloatArray, drawn: FloatArray) -> None:
             bits, left = bits // BATCH, left - 1
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@fast_inner_kernel
 def _largest_quadrants(cells: FloatArray, side: int, turns: int) -> FloatArray:
     """Return each column's largest sum over a quadrant, averaged over the turns' squares of cells.
 

@@ -38,7 +38,7 @@ def spoiled(sky, level, padding=None, hole=None, step=None, crater=None, streak=
 
 
 def check_work_and_rows(sky, level, faults, seed):
-    reviews, solve_groups, improved = [], group.solve_groups, group._improved
+    reviews, solve_groups, improved = [], group.solve_groups, group._improved.py_func
 
     def counted(*arguments):
         reviews.append(1)
@@ -47,6 +47,8 @@ def check_work_and_rows(sky, level, faults, seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(group, "solve_groups", solve_groups.py_func)
         patch.setattr(group, "_improved", counted)
+        for name in ("_best_addition", "_best_alternative"):
+            patch.setattr(group, name, getattr(group, name).py_func)
         table = sky.find(spoiled(sky, level, **faults), seed)
     # The whole search gets what its rounds may spend on the real sources, and none for false ones.
     budget = (
