@@ -59,8 +59,7 @@ def recognise(
     if chips is None:
         return dataset, found
     dataset = dataset.with_exposure(chips.exposure)
-    if not (zone := chips.zone & (dataset.exposure > 0)).any() and np.ptp(chips.exposure) < 0.01:
-        return survey.dataset, found
+    zone = chips.zone & (dataset.exposure > 0)
     return dataset, found.with_zone(
         SourceFlag.NEAR_EDGE,
         zone,

@@ -11,7 +11,7 @@ from .._typing import BoolArray, FloatArray, IntArray
 from .._utils.threads import working
 from ..data.coordinates import pixel_to_icrs
 from ..data.plane import to_pixels
-from ..fitting.blends import MOST_NEIGHBOURS, OVERLAP, block_patch, blocks
+from ..fitting.blends import MOST_NEIGHBOURS, OVERLAP, blocks
 from ..fitting.likelihood import ROUGH, fit_sources
 from ..fitting.patch import make_patch
 from ..flags import SourceFlag
@@ -19,10 +19,11 @@ from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, OTHER
 from ..model.sources import FLUX, LOG_WIDTH, POINT, SHAPE, X, Y, neighbours, sizes
 from ..search.candidates import find_peaks
-from ..search.comparison import MISFIT_SIGMAS, PSF_ERROR, PSF_LIKE, misfits, sure_gain
+from ..search.comparison import PSF_LIKE, sure_gain
 from ..search.joint.analysis import Analysis
 from ..search.joint.evidence import Budget
 from ..search.measure import POOR_FIT, is_extended
+from ..search.misfit import MISFIT_SIGMAS, PSF_ERROR, block_misfit
 from ..search.rounds import Criteria
 from ..search.thresholds import CONFIRMING_SIGMAS
 from .goodness import FieldTest
@@ -137,14 +138,12 @@ def _likely_cause(
 
 def _failed_blend(analysis: Analysis, block: IntArray, ids: IntArray) -> dict[str, Any]:
     model = analysis.model
-    patch, members = block_patch(model.field, model.sources, block, 0.0)
-    share = misfits(patch, fit_sources(model.field, patch, model.sources[members], ROUGH))[1]
     return {
         "ids": sorted(ids[block].tolist()),
         "sigma": _rounded(np.linalg.norm(model.signal_to_noise(model.sources[block]))),
         "pvalue": _rounded(np.nanmin(analysis.measurements.ks_pvalue[block])),
         "artefact": bool(_on_artefacts(analysis, model.sources[block]).any()),
-        "misfit": _rounded(share),
+        "misfit": _rounded(block_misfit(model, block)),
         "extended": bool(is_extended(model)[block].any()),
     }
 

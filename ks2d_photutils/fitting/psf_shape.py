@@ -44,18 +44,19 @@ class PSFShape:
     parameters: FloatArray
     terms: tuple[Term, ...]
     covariance: FloatArray
+    slack: FloatArray
     n_places: int = 0
     n_sources: int = 0
     flux_error: float = 0.0
     place: tuple[float, float] | None = None
     n_aligned: int = 0
-    slack: FloatArray | None = None
 
     @classmethod
     def prior(cls, family: PSFFamily) -> "PSFShape":
         """Return the family's own start, with the terms that are always free."""
         terms = tuple(term for term in family.terms if not term.penalty)
-        return cls(family, family.start, terms, np.diag(family.free_in(terms) * family.spreads**2))
+        covariance = np.diag(family.free_in(terms) * family.spreads**2)
+        return cls(family, family.start, terms, covariance, covariance)
 
     @property
     def cost(self) -> float:
@@ -69,7 +70,7 @@ class PSFShape:
 
     def as_prior(self, family: PSFFamily) -> PSFFamily:
         """Return a `family` with the same terms, for other sources, that starts from this fit."""
-        errors = np.sqrt((self.covariance if self.slack is None else self.slack).diagonal())
+        errors = np.sqrt(self.slack.diagonal())
         terms = tuple(
             Term({a: float(errors[a]) for a in term.spreads}) if term in self.terms else term
             for term in family.terms
@@ -90,9 +91,8 @@ class PSFShape:
     def response(self, x: float, y: float, information: FloatArray) -> FloatArray:
         """Return how the four values at a pixel follow a measurement there, as a matrix."""
         slopes = _slopes(self.family, self.parameters, np.array([x]), np.array([y]))[:, 0]
-        slack = self.covariance if self.slack is None else self.slack
         noise = np.linalg.inv(information) + _SCATTER**2 * np.eye(4)
-        return slopes.T @ slack @ slopes @ np.linalg.inv(noise)
+        return slopes.T @ self.slack @ slopes @ np.linalg.inv(noise)
 
 
 def with_shape(model: FieldModel, shape: PSFShape) -> FieldModel:
@@ -277,10 +277,10 @@ class _Mixture:
             parameters,
             terms,
             covariance,
+            inverse * np.outer(free, free),
             int(used.sum()),
             int(calibrators.n_sources[used].sum()),
             float(np.sqrt(by_flux @ covariance @ by_flux)),
             (float(place[0]), float(place[1])),
             int(np.count_nonzero(used & (shown > _CLEAR_SIGMAS**2))),
-            inverse * np.outer(free, free),
         )

@@ -14,8 +14,8 @@ from ..diagnostics.findings import PSF_LIKE_MISFIT, find_faults
 from ..diagnostics.goodness import N_RESAMPLES
 from ..flags import SourceFlag
 from ..photometry import KS2DPhotometry
-from ..search.comparison import PSF_ERROR
 from ..search.measure import POOR_FIT
+from ..search.misfit import PSF_ERROR
 from .description import exposure_name
 
 #: A fault leaves the catalogue sound, may have cost it sources, or has.

@@ -5,7 +5,6 @@ PSF too wide. So where the data leave room for doubt, two whole accounts are wor
 PSF with the sources that it needs, and the freer PSF with its own. The cheaper one is kept.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -13,29 +12,26 @@ from scipy.special import kl_div
 
 from .._typing import FloatArray
 from ..fitting.background import with_floors
-from ..fitting.blends import OVERLAP, block_patch, chains, refit_sources
+from ..fitting.blends import OVERLAP, chains, refit_sources
 from ..fitting.calibrators import CALIBRATOR_SIGMAS
-from ..fitting.likelihood import ROUGH, fit_sources
 from ..fitting.psf_shape import NARROW_PENALTY, PSFShape, change, fit_shape, with_shape
 from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, OTHER
-from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, ROUND, SHAPE, X, Y, as_points, reaches
-from ..psf.family import PSFFamily
+from ..model.sources import LOG_WIDTH, PSF_FWHM, ROUND, SHAPE, X, Y, as_points, reaches
 from .candidates import SUSPICIOUS, Peaks, find_peaks
-from .comparison import MISFIT_SIGMAS, PSF_ERROR, misfits, penalties_at, shape_penalty
+from .comparison import penalties_at, shape_penalty
+from .misfit import PSF_ERROR, measured_psf_error, shows_psf_error
 from .rounds import Criteria, find_sources
 from .thresholds import is_split, place_of
 
 _MOST_SEARCHES = 3
-# So many places that agree on a PSF settle it, since few of them can be blends of one kind. Fewer
-# are enough to start from.
-_DECISIVE, _ENOUGH = 25, 5
+#: So many places that agree on a PSF settle it, since few of them can be blends of one kind. Fewer
+#: are enough to start from.
+DECISIVE, ENOUGH = 25, 5
 _ALIGNED = 3  # places with one elongation, which blends do not share by chance
 _SYSTEMATIC = 0.07  # share of a source's light in a square FWHM, that any PSF may have wrong
 _COMPACT = np.log(3.0)
-_LEAST_SIGMAS = 2.5
 _MOST_PEAKS = 300
-_COMPANIONS = 1.2 * np.exp(2j * np.pi * np.arange(6) / 6)  # FWHM: starts from which fits reach any
 _LEAST_MISMATCH = 0.025  # share of the light that a correction of a given PSF must move
 
 
@@ -44,17 +40,17 @@ def search_with_psf(
 ) -> tuple[FieldModel, PSFShape]:
     """Find the sources of an empty model that has the PSF of `shape`, and the PSF with them."""
     peaks = find_peaks(model, criteria.thresholds(model))
-    clear = _clear(peaks)
+    clear = clear_peaks(peaks)
     rough, first = fit_shape(model.with_sources(clear), shape, choose=True)
 
     freer = None
     if first.terms and (
         not first.is_plain
-        or first.n_places >= _ENOUGH
+        or first.n_places >= ENOUGH
         or change(shape, first, *clear[:, [X, Y]].T) > 2
     ):
         freer = _converge(_restarted(rough, rough), first, criteria, choose=True)
-        enough = _ENOUGH if freer[1].is_plain else _DECISIVE
+        enough = ENOUGH if freer[1].is_plain else DECISIVE
         if (freer[1].n_places >= enough or freer[1].n_aligned >= _ALIGNED) and _matters(*freer):
             return freer
     if not shape.is_plain:
@@ -65,7 +61,7 @@ def search_with_psf(
         model = _restarted(model, rough)
         peaks = find_peaks(model, criteria.thresholds(model))
     plain = _converge(model, shape, criteria, choose=False, peaks=peaks)
-    if freer is None and first.n_places < 2 * _ENOUGH:
+    if freer is None and first.n_places < 2 * ENOUGH:
         # Blends show the PSF only once parted, and very wide sources only once merged.
         sources = plain[0].sources
         compact = sources[:, [LOG_WIDTH]] < _COMPACT
@@ -78,30 +74,11 @@ def search_with_psf(
     return _cheaper(plain, freer, criteria)
 
 
-def _clear(peaks: Peaks) -> FloatArray:
+def clear_peaks(peaks: Peaks) -> FloatArray:
     """Return the distinct peaks, each of free width: they show the PSF before it can do harm."""
     clear = peaks.sources[peaks.gains > np.maximum(peaks.certain, CALIBRATOR_SIGMAS**2)]
     clear[:, SHAPE] = ROUND
     return clear[:_MOST_PEAKS]
-
-
-def informed_family(
-    family: PSFFamily, model: FieldModel, shape: PSFShape, criteria: Criteria, box: FloatArray
-) -> PSFFamily:
-    """Start a window's `family` from the peaks of a whole field's empty model, if enough agree.
-
-    Those in the window's `box` of x and y limits are left out, for they will be counted there.
-    """
-    clear = _clear(find_peaks(model, criteria.thresholds(model)))
-    places = clear[:, [X, Y]]
-    clear = clear[((places < box[:, 0]) | (places > box[:, 1])).any(axis=1)]
-    if len(clear) >= _ENOUGH:
-        shape = fit_shape(model.with_sources(clear), shape, choose=True)[1]
-    if shape.n_places < _ENOUGH:
-        return family
-    return shape.as_prior(
-        replace(family, terms=shape.terms) if shape.n_places >= _DECISIVE else family
-    )
 
 
 def _cheaper(
@@ -118,34 +95,7 @@ def _cheaper(
 
 def allowing_for(model: FieldModel, shape: PSFShape, criteria: Criteria) -> Criteria:
     """Return the criteria with the systematic error that bright sources show in a fitted PSF."""
-    if not shape.terms or not _could_show(model, model.sources):
-        return criteria
-    brightest = np.argsort(-model.signal_to_noise(model.sources), kind="stable")[:_ENOUGH]
-    shares = np.array([_misfit(model, k) for k in brightest])
-    fluxes = model.sources[brightest, FLUX]
-    if shares.any():
-        # The worst may have a companion, which must not hide behind the misfit that it makes.
-        worst = np.argmax(shares * fluxes)
-        shares[worst] = _misfit(model, brightest[worst], _COMPANIONS)
-    typical = MISFIT_SIGMAS * np.average(shares, weights=fluxes)
-    return replace(criteria, psf_error=min(float(typical), PSF_ERROR))
-
-
-def _misfit(model: FieldModel, k: int, offsets: Iterable[complex] = ()) -> float:
-    """Return the misfit around source `k`; the least, with one more point at any of `offsets`."""
-    field, source = model.field, model.sources[k]
-    patch, members = block_patch(field, model.sources, np.array([k]), 0.0)
-    starts = [model.sources[members]]
-    for offset in offsets:
-        place = complex(source[X], source[Y]) + offset * source[PSF_FWHM]
-        point = model.points(place.real, place.imag, PSF_ERROR * source[FLUX] / 2)
-        starts.append(np.concatenate([starts[0], point]))
-    return min(misfits(patch, fit_sources(field, patch, start, ROUGH))[1] for start in starts)
-
-
-def _could_show(model: FieldModel, sources: FloatArray) -> bool:
-    """Say whether any source is so bright that the PSF's error could pass for a companion."""
-    return bool(PSF_ERROR * model.signal_to_noise(sources).max(initial=0.0) > _LEAST_SIGMAS)
+    return replace(criteria, psf_error=measured_psf_error(model)) if shape.terms else criteria
 
 
 def light_moved(model: FieldModel, shape: PSFShape) -> float:
@@ -188,7 +138,7 @@ def _converge(
         peaks = find_peaks(model, criteria.thresholds(model))
     bright = np.concatenate([model.sources, peaks.sources])
     current = replace(
-        criteria, psf_error=PSF_ERROR * (bool(shape.terms) and _could_show(model, bright))
+        criteria, psf_error=PSF_ERROR * (bool(shape.terms) and shows_psf_error(model, bright))
     )
     model = find_sources(model, current, peaks)
     for _ in range(_MOST_SEARCHES):
@@ -211,8 +161,8 @@ def _refitted(
     In a large field the threshold is high, and the neighbours below it would add to the wings. But
     where the PSF fits the bright sources badly, such peaks are its own errors.
     """
-    is_settled = shape.n_places >= _ENOUGH and bool(shape.terms)
-    if not is_settled or allowing_for(model, shape, criteria).psf_error > PSF_ERROR / 3:
+    is_settled = shape.n_places >= ENOUGH and bool(shape.terms)
+    if not is_settled or measured_psf_error(model) > PSF_ERROR / 3:
         return fit_shape(model, shape, choose=choose)
     peaks = find_peaks(model, criteria.thresholds(model))
     weak = peaks[(peaks.gains > SUSPICIOUS * peaks.certain) & (peaks.gains < peaks.certain)]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import FloatArray
-from .._utils.compiled import fast_kernel, kernel
+from .._utils.compiled import fast_inner_kernel, inner_kernel, kernel
 from ..fitting.likelihood import Fit
 from ..fitting.patch import Patch
-from ..model.light import BACKGROUND, CELL_X, CELL_Y, COUNTS, EXPOSURE, KNOWN
+from ..model.light import BACKGROUND, CELL_X, CELL_Y, EXPOSURE, KNOWN
 from ..model.sources import (
     CHANGES,
     ELLIPTICAL,
@@ -27,6 +27,7 @@ from ..model.sources import (
     Y,
     gap,
 )
+from .misfit import MISFIT_SIGMAS, misfit_of
 from .thresholds import (
     CONFIRMING_SIGMAS,
     SPLIT_RADIUS,
@@ -41,11 +42,6 @@ from .thresholds import (
 PSF_LIKE = 1.5
 #: A source that changes its neighbours' light by less than this share is put down to PSF error.
 LEAST_CONTRAST = 0.1
-#: The share of every source's light that an adjusted PSF is taken to misplace, until the bright
-#: sources show that it does better. Chandra's and XMM's leave about this much.
-PSF_ERROR = 0.1
-#: Times the rms of a misfit, which one part of it may reach.
-MISFIT_SIGMAS = 1.5
 #: Penalties on the deviance, beyond a split's threshold, for a free width and a free ellipticity.
 WIDTH_PENALTY, ELLIPSE_PENALTY = 4.0, 12.0
 # Where no other source confirms the PSF, a pair must beat one wider source: by this margin, and by
@@ -55,7 +51,6 @@ _MARGIN, _MARGIN_RATE, _MOST_MARGIN = 3.0, 0.15, 7.0
 _SUBTRACTION_ERROR = 0.3  # of the light that was subtracted from the data beforehand
 _SHAPE_ERROR = 0.3  # of the light of a source of fitted shape, up to `PSF_LIKE` times as wide
 _FREE_CHANGES = 4
-_MISFIT_BIN = 0.7  # FWHM
 
 
 class Penalties(NamedTuple):
@@ -112,7 +107,7 @@ def shape_penalty(penalties: Penalties, sources: FloatArray) -> float:
     return total
 
 
-@kernel
+@inner_kernel
 def _required_gain(penalties: Penalties, fewer: FloatArray, more: FloatArray) -> float:
     """Return what `more` sources, or as many of other shapes, must gain."""
     added, unsplit, newcomer, farthest = len(more) - len(fewer), 0, 0, -1.0
@@ -135,7 +130,7 @@ def _required_gain(penalties: Penalties, fewer: FloatArray, more: FloatArray) ->
     return required + shape_penalty(penalties, more) - shape_penalty(penalties, fewer)
 
 
-@kernel
+@inner_kernel
 def complexity(sources: FloatArray) -> float:
     """Order models by their number of sources, and then by that of their parameters of shape."""
     total = 0.0
@@ -144,7 +139,7 @@ def complexity(sources: FloatArray) -> float:
     return total
 
 
-@kernel
+@inner_kernel
 def prefers(penalties: Penalties, patch: Patch, alternative: Fit, current: Fit) -> bool:
     """Say whether `alternative` is the better account of a patch."""
     shrinks = complexity(alternative.sources) < complexity(current.sources)
@@ -187,11 +182,11 @@ def sure_gain(patch: Patch, fewer: Fit, more: Fit, psf_error: float) -> float:
             error = _SHAPE_ERROR * min(PSF_LIKE / stretch, 1.0) ** 2
             systematic += error * source[FLUX] * core_sum(patch, weights, source, source[SHARES:])
     if light > 0.01 * change:
-        systematic += max(MISFIT_SIGMAS * misfits(patch, more)[0], psf_error) * light
+        systematic += max(MISFIT_SIGMAS * misfit_of(patch, more).model_error, psf_error) * light
     return gain * max(1.0 - systematic / change, 0.0) ** 2
 
 
-@fast_kernel
+@fast_inner_kernel
 def core_sum(patch: Patch, weights: FloatArray, source: FloatArray, shares: FloatArray) -> float:
     """Return the weighted sum of a source's light, taken as a Gaussian with fluxes of `shares`."""
     sharpness, total = 4 * np.log(2) / (source[PSF_FWHM] * np.exp(source[LOG_WIDTH])) ** 2, 0.0
@@ -205,45 +200,3 @@ def core_sum(patch: Patch, weights: FloatArray, source: FloatArray, shares: Floa
             if power < 8.0:
                 total += scale * weights[p] * cells[EXPOSURE, p] * np.exp(-power)
     return total * sharpness / np.pi
-
-
-@kernel
-def misfits(patch: Patch, fit: Fit) -> tuple[float, float]:
-    """Return two measures of the share of the sources' light that a fit misplaces, beyond noise.
-
-    The second is the excess of Pearson's chi-square, in bins of about the PSF's size, over the
-    light's own. The first is the model's error: the same up to `PSF_ERROR`, and beyond that only
-    what the bins with too few counts show. Misplaced light leaves as many of those as of the
-    others, but a source that is yet to be found does not. So missing sources in a crowd do not hide
-    each other.
-    """
-    cells, step = patch.cells, _MISFIT_BIN * fit.sources[0, PSF_FWHM]
-    step = patch.sizes[0] * max(round(step / patch.sizes[0]), 1)
-    left = bottom = np.inf
-    right = top = -np.inf
-    for p in range(cells.shape[1]):
-        left, right = min(left, cells[CELL_X, p]), max(right, cells[CELL_X, p])
-        bottom, top = min(bottom, cells[CELL_Y, p]), max(top, cells[CELL_Y, p])
-    columns = int((right - left) / step) + 2
-    bins = np.zeros(((int((top - bottom) / step) + 2) * columns, 3))
-    for d in range(len(patch.levels)):
-        for p in range(patch.starts[d], patch.starts[d + 1]):
-            i, j = (cells[CELL_X, p] - left) / step, (cells[CELL_Y, p] - bottom) / step
-            home = int(j + 0.01) * columns + int(i + 0.01)
-            bins[home, 0] += cells[COUNTS, p]
-            bins[home, 1] += fit.expected[p]
-            bins[home, 2] += fit.expected[p] - fit.levels[d] * cells[BACKGROUND, p]
-    n_bins = deficit = total = variance = scale = 0.0
-    for home in range(len(bins)):
-        counts, expected, light = bins[home, 0], bins[home, 1], bins[home, 2]
-        if light > max(2.0, 0.3 * expected):
-            square = (counts - expected) ** 2 / expected
-            n_bins, total, variance = n_bins + 1.0, total + square, variance + 2.0 + 1.0 / expected
-            deficit += 2.0 * square * (counts < expected)
-            scale += light**2 / expected
-    # Twice the square of a normal deviate's negative part has a mean of 1 and a variance of 5.
-    deficit -= n_bins + 2.0 * np.sqrt(5.0 * n_bins)
-    total -= n_bins + 2.0 * np.sqrt(variance)
-    deficit = np.sqrt(max(deficit, 0.0) / max(scale, 1.0))
-    total = np.sqrt(max(total, 0.0) / max(scale, 1.0))
-    return max(deficit, min(total, PSF_ERROR)), total

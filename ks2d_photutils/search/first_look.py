@@ -4,7 +4,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from .._utils.notes import note, silently, tell
 from .._utils.threads import ahead
@@ -15,14 +14,13 @@ from ..data.observation import Observation
 from ..errors import InputError
 from ..fitting.background import empty_model
 from ..fitting.psf_shape import PSFShape
-from ..flags import SourceFlag
 from ..model.field import FieldModel
-from .calibration import informed_family
 from .first_shape import first_shape
 from .preparation import as_counts
 from .psf_choice import PSFChoice, choose_psf, mission_of, unknown_psf
 from .rounds import Criteria
 from .settings import Settings
+from .whole_file import chips_for, family_for
 
 _ANY_FWHM = 3.0  # pixels, until the data show better
 
@@ -86,28 +84,14 @@ def first_look(observation: Observation, settings: Settings) -> FirstLook:
 def _from_whole(
     whole: Observation, window: Observation, settings: Settings, choice: PSFChoice
 ) -> tuple[PSFChoice, Chips | None]:
-    """Return a window's PSF and its gaps between chips, as the rest of its file shows them.
-
-    Its own sources are too few to show that the whole observation is blurred, and would be split
-    instead. A short piece of a gap is not significant.
-    """
-    height, width = window.shape
+    """Return a window's PSF and its gaps between chips, as the rest of its file shows them."""
     with silently():
-        look = first_look(whole, settings)
-        corners = window.to_file(np.array([-0.5, width - 0.5]), np.array([-0.5, height - 0.5]))
-        box = np.array(whole.from_file(*corners))
-        criteria = Criteria(settings.allowed)
-        family = informed_family(choice.family, look.model, look.shape, criteria, box)
+        look, criteria = first_look(whole, settings), Criteria(settings.allowed)
+        family = family_for(window, choice.family, look.model, look.shape, criteria)
     if family.n_sources:
         note(f"The fit of the PSF starts from {family.n_sources} sources outside the window.")
-    choice, exposure = replace(choice, family=family), look.model.datasets[0].observation.exposure
-    if exposure is None:
-        return choice, None
-    rows, columns = np.indices(window.shape)
-    x, y = whole.from_file(*window.to_file(columns, rows))
-    flags = look.artefacts.flags(x.ravel(), y.ravel()).reshape(x.shape)
-    factor = ndimage.map_coordinates(exposure, [y, x], order=1, mode="nearest")
-    return choice, Chips(factor, flags & SourceFlag.NEAR_EDGE > 0)
+    chips = chips_for(window, look.model.datasets[0].observation, look.artefacts)
+    return replace(choice, family=family), chips
 
 
 def _prepare(

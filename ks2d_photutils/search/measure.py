@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import BoolArray, FloatArray, IntArray
-from .._utils.compiled import fast_kernel, kernel
+from .._utils.compiled import fast_inner_kernel, kernel
 from .._utils.optimiser import invert_information
 from .._utils.threads import in_pieces
 from ..fitting.blends import OVERLAP, block_patch, blocks, close_pairs, covariance_of, outshone
@@ -31,7 +31,8 @@ from ..model.sources import (
     without,
 )
 from ..stats.refitted import counted_pvalue, simulate, turned_cells
-from .comparison import MISFIT_SIGMAS, PSF_LIKE, misfits, penalties_at, shape_penalty, sure_gain
+from .comparison import PSF_LIKE, penalties_at, shape_penalty, sure_gain
+from .misfit import MISFIT_SIGMAS, misfit_of
 from .rounds import Criteria, solve_round
 from .thresholds import Thresholds, expected_false, is_split, place_of
 
@@ -182,7 +183,8 @@ def _measure(
         covariance = of_fitted if hold_positions else invert_information(information)
         window = ks_window(patch, fit.sources[: len(block)])
         pvalue = blend_pvalue(patch, fit, problem.jacobian, of_fitted, window, seeds[block[0]])
-        error, whole = misfits(patch, fit)
+        misfit = misfit_of(patch, fit)
+        remaining = MISFIT_SIGMAS * misfit.total
         for k, row in enumerate(block):
             source, result, first = fit.sources[k], results[row], problem.first[k]
             put(fitted, row, source)
@@ -194,11 +196,11 @@ def _measure(
             penalties = penalties_at(thresholds, place, sources, own, source, len(sources) - 1)
             gain = source_gain(field, patch, fit, k, thresholds.psf_error)
             result[_PENALTY] = shape_penalty(penalties, fit.sources[k : k + 1])
-            if whole > error and MISFIT_SIGMAS * whole > thresholds.psf_error:
+            if misfit.total > misfit.model_error and remaining > thresholds.psf_error:
                 # The excesses that remain were no sources. They leave a row marginal at worst.
                 needed = penalties.split if is_split(sources, row) else penalties.sky
                 least = min(gain, needed + result[_PENALTY] + _SLACK)
-                gain = max(source_gain(field, patch, fit, k, MISFIT_SIGMAS * whole), least)
+                gain = max(source_gain(field, patch, fit, k, remaining), least)
             result[_GAIN] = gain
             result[_KS_PVALUE] = pvalue
             result[_CONVERGED] = fit.converged and (hold_positions or not source[HELD])
@@ -217,7 +219,7 @@ def ks_window(patch: Patch, sources: FloatArray) -> BoolArray:
     return window
 
 
-@fast_kernel
+@fast_inner_kernel
 def _influence(jacobian: FloatArray, covariance: FloatArray, expected: FloatArray) -> FloatArray:
     influence = np.zeros((len(expected), len(jacobian)))
     for p in range(len(expected)):

@@ -13,7 +13,7 @@ from ks2d_photutils.fitting.patch import make_patch
 from ks2d_photutils.model.field import FieldModel
 from ks2d_photutils.psf.local import LocalPSF
 from ks2d_photutils.psf.profile import GAUSSIAN
-from ks2d_photutils.search.comparison import misfits
+from ks2d_photutils.search.misfit import misfit_of
 
 
 def misfits_of_one_point(x, flux, fwhm, seed):
@@ -22,7 +22,7 @@ def misfits_of_one_point(x, flux, fwhm, seed):
     model = FieldModel.empty(Dataset.of(observation, LocalPSF.constant(GAUSSIAN, 6, (40, 40))))
     point = model.points(20.0, 20.0, flux[0])
     patch = make_patch(model.field, point, np.arange(1), point, 0.0)
-    return misfits(patch, fit_sources(model.field, patch, point, ROUGH))
+    return misfit_of(patch, fit_sources(model.field, patch, point, ROUGH))
 
 
 def test_noise_seldom_passes_for_a_misfit():

@@ -20,8 +20,9 @@ from ...model.field import FieldModel
 from ...model.frames import Field
 from ...model.light import COUNTS
 from ...model.sources import FLUX, LOG_WIDTH, PSF_FWHM, X, Y, neighbours
-from ...search.comparison import MISFIT_SIGMAS, PSF_ERROR, PSF_LIKE, misfits
+from ...search.comparison import PSF_LIKE
 from ...search.measure import source_gain
+from ...search.misfit import MISFIT_SIGMAS, PSF_ERROR, misfit_of
 from ...search.thresholds import (
     CONFIRMING_SIGMAS,
     SPLIT_RADIUS,
@@ -54,7 +55,7 @@ def detection_limit(
     if not light.sum() > 0:
         return np.nan
     before = np.maximum(problem.expected - source[FLUX] * light, 1e-12)
-    seen = misfits(patch, Fit(both, levels, 0.0, before, True))[0]
+    seen = misfit_of(patch, Fit(both, levels, 0.0, before, True)).model_error
     psf_error = max(thresholds.psf_error, MISFIT_SIGMAS * seen)
 
     gaps = np.hypot(*(both[1:, [X, Y]] - source[[X, Y]]).T)

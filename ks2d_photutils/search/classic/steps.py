@@ -7,8 +7,8 @@ from ...fitting.blends import block_members, blocks, fit_list
 from ...fitting.smoothed import SmoothedPatch, refit_smoothed
 from ...model.field import FieldModel
 from ...model.sources import FLUX, HELD, PSF_FWHM, X, Y
-from ..comparison import PSF_ERROR
 from ..measure import Measurements, ks_window
+from ..misfit import PSF_ERROR
 from ..rounds import named
 from ..settings import Settings
 from .ks_tests import BlendTest, whole_field_pvalue, z_falls

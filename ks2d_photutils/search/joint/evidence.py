@@ -13,8 +13,8 @@ from ...model.field import FieldModel
 from ...model.sources import FLUX, FREE, ID, PSF_FWHM, SHARE_PENALTY, SHARES, X, Y
 from ...model.transfer import fluxes_of
 from ..candidates import find_peaks
-from ..comparison import PSF_ERROR
 from ..measure import FIRM, Measurements, measure
+from ..misfit import PSF_ERROR
 from ..moves import merged
 from ..rounds import Criteria, named
 from ..thresholds import is_split, share_of
