@@ -249,9 +249,10 @@ def blend_pvalue(
         n_tested += window[p]
     if not n_tested:
         return np.nan
-    cells, side = turned_cells(x, y, window, np.int64(KS_TURNS))
+    # Not literals, for which numba would compile the test a second time.
+    turns, draws = np.int64(KS_TURNS).item(), np.int64(_KS_RESAMPLES).item()
+    cells, side = turned_cells(x, y, window, turns)
     counts, influence = patch.cells[COUNTS], _influence(jacobian, covariance, fit.expected)
-    draws = np.int64(_KS_RESAMPLES)
     largest = simulate(counts, fit.expected, jacobian, influence, cells, side, seed, draws)
     return counted_pvalue(largest[0], largest[1:])
 

@@ -112,7 +112,10 @@ def solve_round(model: FieldModel, criteria: Criteria, peaks: Peaks | None = Non
         return group.solve_groups(field, thresholds, rows, len(sources), order, spans, budget)
 
     solved = in_pieces(solve, np.diff(starts), "Solving groups")
-    model = model.with_sources(named(np.concatenate([sources[~active[: len(sources)]], *solved])))
+    kept = sources[~active[: len(sources)]]
+    model = model.with_sources(
+        named(np.concatenate([kept, *solved]), sources[:, ID].max(initial=0))
+    )
     if criteria.shares is None:
         return model
     known = set(map(tuple, sources[:, [ID, CHANGES]].tolist()))
@@ -120,10 +123,13 @@ def solve_round(model: FieldModel, criteria: Criteria, peaks: Peaks | None = Non
     return with_best_shares(model, criteria.shares, changed)
 
 
-def named(sources: FloatArray) -> FloatArray:
-    """Give new sources their ids, and put all in the order of these."""
+def named(sources: FloatArray, last: float = 0.0) -> FloatArray:
+    """Give new sources their ids, and put all in the order of these.
+
+    They follow the `last` that was in use, so that a new source cannot pass for a dropped one.
+    """
     new = sources[:, ID] == 0
-    sources[new, ID] = sources[:, ID].max(initial=0) + 1 + np.arange(np.count_nonzero(new))
+    sources[new, ID] = sources[:, ID].max(initial=last) + 1 + np.arange(np.count_nonzero(new))
     return sources[np.argsort(sources[:, ID], kind="stable")]
 
 

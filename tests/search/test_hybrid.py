@@ -7,6 +7,14 @@ import pytest
 
 from ks2d_photutils import KS2DStarFinder, SourceFlag
 from ks2d_photutils.compare import make_scene, score, simulate_scene
+from ks2d_photutils.data.dataset import Dataset
+from ks2d_photutils.data.inputs import as_observation
+from ks2d_photutils.fitting.background import empty_model
+from ks2d_photutils.model.sources import ID, PENDING, STATUS, X
+from ks2d_photutils.psf.local import LocalPSF
+from ks2d_photutils.psf.profile import GAUSSIAN
+from ks2d_photutils.search.candidates import find_peaks
+from ks2d_photutils.search.rounds import Criteria, named, solve_round
 
 pytestmark = pytest.mark.filterwarnings("ignore::photutils.utils.NoDetectionsWarning")
 
@@ -120,3 +128,23 @@ def test_a_faint_source_keeps_the_psf_width_and_so_honest_errors():
     for seed in (17, 92):
         row = find(simulate_scene([30], [32], [15], 5, (64, 64), 0.001, seed).counts, 5)[0]
         assert row["x_err"] >= 5 / 2.355 / np.sqrt(row["flux"])
+
+
+def test_a_crowd_does_not_drag_the_first_background_to_nothing_around_it():
+    for seed in range(10):
+        scene = make_scene("ngc6397-16", seed)
+        psf = LocalPSF.constant(GAUSSIAN, scene.fwhm, scene.counts.shape)
+        model = empty_model(Dataset.of(as_observation(scene.counts), psf))
+        assert model.images()[0].min() > 0.2 * scene.background
+
+
+def test_a_source_that_replaces_a_dropped_one_has_a_new_id():
+    counts = simulate_scene([20, 80], [20, 80], [300, 300], 5, (100, 100), 0.1, 0).counts
+    psf = LocalPSF.constant(GAUSSIAN, 5, counts.shape)
+    model = empty_model(Dataset.of(as_observation(counts), psf))
+    model = model.with_sources(named(model.points([20, 50], [20, 50], [300, 5])))
+    model.sources[:, STATUS] = PENDING
+    peaks = find_peaks(model, Criteria(0.05).thresholds(model))
+    solved = solve_round(model, Criteria(0.05), peaks[:1]).sources
+    assert solved[:, X] == pytest.approx([20, 80], abs=1)
+    assert solved[:, ID].tolist() == [1, 3]

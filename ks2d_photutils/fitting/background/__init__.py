@@ -127,6 +127,8 @@ def _guess(model: FieldModel, d: int, block: float) -> Background:
     if found is None:
         return Background.flat(level, level * template.sum(), _GUESSED_LEVEL)
     factor = level * np.exp(found.log_factor)
+    # Photons where a trend is too low would become sources, which would then hold it down.
+    factor += _best_level(counts, light + factor * template, template)
     error = np.full(factor.shape, _GUESSED_STRUCTURE)
     return Background(factor, error, size, float(np.vdot(factor, template)))
 
