@@ -75,3 +75,11 @@ def _sum_blocks(image: FloatArray, size: int) -> FloatArray:
                 strip[np.uint64(i)] = 0.0
             blocks[row, column] = total
     return blocks
+
+
+def stamps_at(image: np.ndarray, places: FloatArray, half: int) -> tuple[np.ndarray, BoolArray]:
+    """Return the squares of pixels around some (n, 2) places, and which exist. The others are 0."""
+    x, y = places.round().astype(int).T[:, :, None] + np.arange(-half, half + 1)
+    columns, rows = x.clip(0, image.shape[1] - 1), y.clip(0, image.shape[0] - 1)
+    on_image = (rows == y)[:, :, None] & (columns == x)[:, None]
+    return image[rows[:, :, None], columns[:, None]] * on_image, on_image

@@ -1,6 +1,7 @@
 """The errors, significance and goodness of fit of the sources that a search has settled on."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -41,6 +42,7 @@ FIRM = 0.01  # the p_false above which a source is marginal
 KS_RADIUS = 1.5  # FWHM around each source of a blend
 _BARELY_EXTENDED = 1.2
 _SLACK = 1.0  # above a threshold, which moves a little as a source is refitted
+_JUDGING = 0.05  # of the work of a fit
 KS_TURNS, _KS_RESAMPLES = 4, 999
 # A source's results: nine of covariance, then these.
 _GAIN, _PENALTY, _KS_PVALUE, _CONVERGED, _N_RESULTS = range(9, 14)
@@ -136,7 +138,8 @@ class _Ledger:
         in_pieces(work, np.diff(starts), "Measuring blends")
         self._sources, self._results, model = sources.copy(), results, model.with_sources(sources)
         gains = results[:, _GAIN]
-        expected = expected_false(field, thresholds, sources, gains - results[:, _PENALTY])
+        judge = partial(expected_false, field, thresholds, sources, gains - results[:, _PENALTY])
+        expected = np.concatenate(in_pieces(judge, np.full(len(sources), _JUDGING)))
         return model, Measurements(
             results[:, :9].reshape(-1, 3, 3),
             expected,

@@ -112,10 +112,8 @@ def solve_round(model: FieldModel, criteria: Criteria, peaks: Peaks | None = Non
         return group.solve_groups(field, thresholds, rows, len(sources), order, spans, budget)
 
     solved = in_pieces(solve, np.diff(starts), "Solving groups")
-    kept = sources[~active[: len(sources)]]
-    model = model.with_sources(
-        named(np.concatenate([kept, *solved]), sources[:, ID].max(initial=0))
-    )
+    after = np.concatenate([sources[~active[: len(sources)]], *solved])
+    model = model.with_sources(named(after, sources[:, ID].max(initial=0)))
     if criteria.shares is None:
         return model
     known = set(map(tuple, sources[:, [ID, CHANGES]].tolist()))

@@ -221,12 +221,17 @@ def is_near(sources: FloatArray, source: FloatArray) -> bool:
 
 @kernel
 def expected_false(
-    field: Field, thresholds: Thresholds, sources: FloatArray, gains: FloatArray
+    field: Field,
+    thresholds: Thresholds,
+    sources: FloatArray,
+    gains: FloatArray,
+    first: int,
+    last: int,
 ) -> FloatArray:
-    """Return the least `allowed` at which each source, with its gain, would be kept."""
-    expected = np.empty(len(sources))
-    for k in range(len(sources)):
+    """Return the least `allowed` at which each of a run of sources, with its gain, is kept."""
+    expected = np.empty(last - first)
+    for k in range(first, last):
         split, place = is_split(sources, k), place_of(field, thresholds, sources[k])
         share = share_of(thresholds, len(sources) - 1, split, is_near(sources, sources[k]))
-        expected[k] = np.exp(log_chance(thresholds, place, gains[k], split)) / share
+        expected[k - first] = np.exp(log_chance(thresholds, place, gains[k], split)) / share
     return expected

@@ -8,6 +8,7 @@ from astropy.table import QTable
 
 from .._typing import FloatArray, IntArray
 from ..data.coordinates import add_coordinates
+from ..data.grid import stamps_at
 from ..data.observation import Observation, pixel_scale
 from ..data.plane import widths_on_plane
 from ..diagnostics.marks import Marks
@@ -122,8 +123,8 @@ def _peak_values(
 ) -> FloatArray:
     """Return the highest pixel in a box about each position; NaN off the image."""
     halves, peaks = np.maximum(np.round(radii), 1).astype(int), np.full(len(x), np.nan)
-    for k, (i, j, half) in enumerate(zip(*np.round([x, y]).astype(int), halves, strict=True)):
-        rows, columns = (slice(max(at - half, 0), max(at + half + 1, 0)) for at in (j, i))
-        if (box := observation.counts[rows, columns]).size:
-            peaks[k] = box.max()
+    for half in np.unique(halves):
+        rows = halves == half
+        stamps, on_image = stamps_at(observation.counts, np.column_stack([x, y])[rows], half)
+        peaks[rows] = np.fmax.reduce(np.where(on_image, stamps, np.nan), axis=(1, 2))
     return peaks

@@ -5,6 +5,7 @@ that DAOStarFinder gives it, and a member of a blend has its own.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
@@ -13,6 +14,7 @@ from scipy import fft
 from scipy.spatial import KDTree
 
 from ..._typing import BoolArray, FloatArray
+from ...data.grid import stamps_at
 from ...flags import SourceFlag
 from ...model.light import KNOWN, OTHER
 from ...model.sources import X, Y, reaches
@@ -93,32 +95,23 @@ def daofind_statistics(table: QTable, solution: Solution, options: DAOOptions) -
 def _stamps(solution: Solution, places: FloatArray, half: int) -> tuple[FloatArray, BoolArray]:
     """Return the data minus the other sources around some places, and which pixels exist."""
     observation, model = solution.observation, solution.model
-    height, width = observation.shape
     sources = model.sources[np.isfinite(model.sources[:, [X, Y]]).all(axis=1)]
-    neighbours: list[list[int]] = [[] for _ in places]
+    stamps, on_image = stamps_at(observation.counts, places, half)
     lit = KDTree(places).query_ball_point(sources[:, [X, Y]], reaches(sources) + half, p=np.inf)
-    for k, rows in enumerate(lit):
-        for row in rows:
-            if (places[row] != sources[k, [X, Y]]).any():
-                neighbours[row].append(k)
-    stamps = np.zeros((len(places), 2 * half + 1, 2 * half + 1))
-    on_image = np.zeros(stamps.shape, bool)
-    for row, (x, y) in enumerate(places.round().astype(int).tolist()):
-        left, right = max(x - half, 0), min(x + half + 1, width)
-        bottom, top = max(y - half, 0), min(y + half + 1, height)
-        if left >= right or bottom >= top:
-            continue
-        pixels = observation.counts[bottom:top, left:right].copy()
-        if neighbours[row]:
-            others = model.with_sources(sources[neighbours[row]])
-            window = others.window(1.0, (left, right - 1, bottom, top - 1))
-            pixels -= (window.images[OTHER] - window.images[KNOWN]) / solution.counts.gain
-        if observation.mask is not None:
-            masked = observation.mask[bottom:top, left:right]
-            if masked.any() and not masked.all():
-                pixels[masked] = np.median(pixels[~masked])
-        part = np.s_[row, bottom - y + half : top - y + half, left - x + half : right - x + half]
-        stamps[part], on_image[part] = pixels, True
+    # Each pair of a stamp and a source whose light reaches it.
+    rows = np.fromiter(chain.from_iterable(lit), int)
+    reaching = sources.repeat([len(each) for each in lit], axis=0)
+    others = (places[rows] != reaching[:, [X, Y]]).any(axis=1) & on_image[rows].any(axis=(1, 2))
+    for row in np.unique(rows[others]):
+        x, y = places[row].round()
+        neighbours = model.with_sources(reaching[others & (rows == row)])
+        images = neighbours.window(1.0, (x - half, x + half, y - half, y + half)).images
+        stamps[row, on_image[row]] -= (images[OTHER] - images[KNOWN]).ravel() / solution.counts.gain
+    if observation.mask is not None:
+        masked = stamps_at(observation.mask, places, half)[0]
+        good = on_image & ~masked
+        for row in np.flatnonzero(masked.any(axis=(1, 2)) & good.any(axis=(1, 2))):
+            stamps[row, masked[row]] = np.median(stamps[row, good[row]])
     return stamps, on_image
 
 
