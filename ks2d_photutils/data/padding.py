@@ -4,12 +4,12 @@ import numpy as np
 from scipy import ndimage
 
 from .._typing import BoolArray, FloatArray
-from .counts.noise import Blocks, is_noisy
+from .counts.noise import FAINT_SKY, Blocks, is_noisy
 
 _LEAST_PIXELS = 9
 _LEAST_AREA = 50.0  # square FWHM of data; less may be one source on no background
 _RARE = 0.03  # share of the pixels beside the padding that may have its value by chance
-_FAINT_SKY = 10  # counts in a pixel, under which the footprint of whole counts is left to photons
+
 _SQUARE = np.ones((3, 3), bool)
 
 
@@ -22,7 +22,7 @@ def padding(
     sample = sample.ravel() if mask is None else sample[~mask[::stride, ::stride]]
     lit = sample[sample != 0]
     is_whole = np.array_equal(lit, np.rint(lit))
-    if not len(lit) or (is_whole and lit.min() > 0 and np.median(lit) < _FAINT_SKY):
+    if not len(lit) or (is_whole and lit.min() > 0 and np.median(lit) < FAINT_SKY):
         return None
     values, repeats = np.unique(sample, return_counts=True)
     good = np.ones(data.shape, bool) if mask is None else ~mask

@@ -7,13 +7,12 @@ from scipy import ndimage
 from scipy.special import xlogy
 
 from .._typing import FloatArray
+from ..psf.width import PEAK_RADIUS, contrast
 
 _MOST_PHOTONS = 500_000
 _MOST_CLUMPS = 15
 # Twice the log-likelihood ratio that makes a clump: 6 sigma, since millions of cells are tried.
 _THRESHOLD = 36.0
-# For a Gaussian source, the contrast in `_measure` peaks at this radius, in FWHM.
-_PEAK_RADIUS = 0.56
 
 
 def clump_fwhm(positions: FloatArray, step: float, finest: float) -> float | None:
@@ -66,9 +65,8 @@ def _measure(positions: FloatArray, centre: FloatArray, cell: float) -> tuple[Fl
     for _ in range(3):
         centre = near[np.hypot(*(near - centre).T) < 2 * cell].mean(axis=0)
     distances = np.sort(np.hypot(*(near - centre).T))
-    inner, both = np.searchsorted(distances, [radii, 2 * radii])
-    # Less its scatter, or a few photons in a tiny circle would win by chance.
-    contrast = (inner - (both - inner) / 3 - np.sqrt(inner)) / radii**2
-    if contrast.argmax() == 0 and cell > 4:  # on a vast grid, a source may be far under a cell
+    circles = np.array([radii, 2 * radii])
+    best = contrast(np.searchsorted(distances, circles), circles**2).argmax()
+    if best == 0 and cell > 4:  # on a vast grid, a source may be far under a cell
         return _measure(near, centre, cell / 4) if distances[0] < cell / 2 else (centre, cell)
-    return centre, float(radii[contrast.argmax()]) / _PEAK_RADIUS
+    return centre, float(radii[best]) / PEAK_RADIUS

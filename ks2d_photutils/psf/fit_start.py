@@ -2,38 +2,34 @@
 
 import numpy as np
 from astropy.modeling import Model
-from astropy.stats import gaussian_sigma_to_fwhm
 
 from .._typing import BoolArray, FloatArray
 from .parameters import is_width
+from .width import PEAK_RADIUS, contrast
 
 _CLEAR_SIGMAS = 5.0
 _TOO_NARROW = 2.0
+_STEPS = 4  # radii in each doubling
+_FARTHEST = 256.0  # pixels
 
 
 def rough_fwhm(counts: FloatArray, good: BoolArray, centres: FloatArray) -> float:
-    """Return the first width at which a Mexican hat's response to the sources peaks, or else 0."""
-    best, best_sigma = 0.0, 0.0
-    for sigma in 0.7 * 1.25 ** np.arange(np.log(min(counts.shape) / 3) / np.log(1.25)):
-        response = variance = 0.0
-        for centre in centres:
-            box = tuple(
-                slice(*np.clip([int(c - 4 * sigma), int(c + 4 * sigma) + 2], 0, size))
-                for c, size in zip(centre[::-1], counts.shape, strict=True)
-            )
-            rows, columns = np.mgrid[box][:, good[box]]
-            if not len(rows):
-                continue
-            spread = ((columns - centre[0]) ** 2 + (rows - centre[1]) ** 2) / (2 * sigma**2)
-            hat = (1 - spread) * np.exp(-spread) / sigma**2
-            hat -= hat.mean()  # blind to a flat background, at edges and masks too
-            response += hat @ counts[rows, columns]
-            variance += hat**2 @ counts[rows, columns]
-        if best and response < best:
-            break
-        if response > _CLEAR_SIGMAS * np.sqrt(variance):
-            best, best_sigma = response, sigma
-    return float(best_sigma * gaussian_sigma_to_fwhm)
+    """Return the width of the sources at some centres, taken together; 0 if they do not show."""
+    reach = min(max(counts.shape) / 2, _FARTHEST)
+    edges = np.append(0.0, 2 ** (np.arange(_STEPS * np.log2(max(reach, 4.0))) / _STEPS))
+    sums = np.zeros((2, len(edges) - 1))
+    for centre in centres:
+        box = tuple(
+            slice(*np.clip([int(c - reach), int(c + reach) + 2], 0, size))
+            for c, size in zip(centre[::-1], counts.shape, strict=True)
+        )
+        rows, columns = np.mgrid[box][:, good[box]]
+        distances = np.hypot(columns - centre[0], rows - centre[1])
+        sums[0] += np.histogram(distances, edges, weights=counts[rows, columns])[0]
+        sums[1] += np.histogram(distances, edges)[0]
+    light, areas = (np.array([each[:-_STEPS], each[_STEPS:]]) for each in sums.cumsum(axis=1))
+    excess = contrast(light, areas) * (contrast(light, areas, _CLEAR_SIGMAS) > 0)
+    return float(edges[1 + excess.argmax()] / PEAK_RADIUS) if excess.any() else 0.0
 
 
 def widen(model: Model, free: list[str], fwhm: float, wanted: float) -> None:

@@ -7,6 +7,7 @@ from photutils.psf import CircularGaussianPRF, CircularGaussianPSF, GaussianPSF,
 
 from ks2d_photutils import InputError, KS2DWarning, Observation
 from ks2d_photutils.psf import ROSATHRIPSF, GaussianLorentzianPSF, KingPSF, fit_psf
+from ks2d_photutils.psf.fit_start import rough_fwhm
 
 pytestmark = pytest.mark.filterwarnings("error")
 PLACES = np.array([(20.3, 19.6), (60.7, 20.2)])
@@ -151,3 +152,13 @@ def test_a_model_at_its_default_width_finds_a_much_wider_source(start, fwhm):
 def test_a_psf_that_puts_no_light_on_the_pixels_is_refused():
     with pytest.raises(InputError, match="shrunk to nothing"):
         fit_psf(np.ones((20, 20)), Disk2D(R_0=0.04), [(10, 10)])
+
+
+@pytest.mark.parametrize(("fwhm", "sky"), [(3, 1), (10, 100), (30, 0.5)])
+def test_the_rough_width_is_near_the_true_one_and_blank_sky_has_none(fwhm, sky):
+    rng, centre = np.random.default_rng(0), np.array([[60.4, 63.2]])
+    y, x = np.mgrid[:128, :128]
+    good = x < 100
+    light = CircularGaussianPRF(4000, 60, 63, fwhm=fwhm)(x, y)
+    assert rough_fwhm(rng.poisson(light + sky), good, centre) == pytest.approx(fwhm, rel=0.3)
+    assert rough_fwhm(rng.poisson(sky, x.shape), good, centre) == 0

@@ -8,14 +8,12 @@ from ..._typing import BoolArray, FloatArray
 from ..._utils.notes import tell
 from ...errors import InputError
 from .lattice import photon_size, recover_photons
-from .noise import Blocks
+from .noise import FAINT_SKY, Blocks, errors_allow_counts
 from .shifted import find_shift
 
 __all__ = ["EquivalentCounts", "equivalent_counts"]
 
 USUAL_FWHM = 4.0
-# A sky of fewer counts a pixel than this is not taken for a CCD's, whatever its noise.
-_FAINT_SKY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,23 +106,15 @@ def _checked_error(error: FloatArray, good: BoolArray) -> FloatArray | None:
     return error if error.any() else None
 
 
-def _agrees_with(error: FloatArray | None, counts: FloatArray, good: BoolArray) -> bool:
-    """Say whether errors, in counts, leave the Poisson law standing."""
-    level = np.median(counts[good]) if error is not None else 0
-    if error is None or level < _FAINT_SKY:
-        return True
-    return bool(0.8 < np.median(error[good]) ** 2 / level < 1.25)
-
-
 def _are_plain_counts(data: FloatArray, good: BoolArray, error: FloatArray | None) -> bool:
     """Tell counts from all else, a CCD's whole but not Poisson numbers included."""
     if data.min() < 0 or not _are_whole(data):
         return False
     blocks = Blocks.of(data, good, limit=4096)
-    if blocks.are_few or np.median(blocks.level) < _FAINT_SKY:
+    if blocks.are_few or np.median(blocks.level) < FAINT_SKY:
         return True
     if error is not None:
-        return _agrees_with(error, data, good)
+        return errors_allow_counts(error[good], data[good])
     level, shortfall, uncertainty = blocks.poisson_shortfall()
     if abs(shortfall) < 0.1 * level + 4 * uncertainty:
         return True
@@ -147,7 +137,7 @@ def _recover(
     photons = recover_photons(data / size, good, fwhm)
     if photons is None:
         return None
-    if not _agrees_with(None if error is None else error / size, photons.counts, good):
+    if error is not None and not errors_allow_counts(error[good] / size, photons.counts[good]):
         return None
     offset = np.where(good, photons.counts * size - data, 0.0)
     is_constant = np.ptp(offset[good]) < 1e-3 * size

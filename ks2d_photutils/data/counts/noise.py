@@ -8,6 +8,8 @@ from scipy.special import chdtri
 
 from ..._typing import BoolArray, FloatArray, IntArray
 
+#: A sky of fewer counts a pixel than this is not taken for a CCD's, whatever its noise.
+FAINT_SKY = 10
 BLOCK = 4
 _ENOUGH_BLOCKS = 16
 _POLYNOMIALS = np.linalg.qr(np.vander(np.arange(BLOCK), increasing=True))[0]
@@ -77,6 +79,12 @@ class Blocks:
         sky &= self.power <= 6 * np.median(self.power[sky]) + 1
         excess = (self.power - self.level)[sky]
         return self.level[sky].mean(), excess.mean(), excess.std() / np.sqrt(excess.size)
+
+
+def errors_allow_counts(error: FloatArray, counts: FloatArray) -> bool:
+    """Say whether the errors that came with some whole numbers leave the Poisson law standing."""
+    level = np.median(counts)
+    return bool(level < FAINT_SKY or 0.8 < np.median(error) ** 2 / level < 1.25)
 
 
 def typical_power(power: FloatArray) -> float:

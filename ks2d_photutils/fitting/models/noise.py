@@ -7,11 +7,10 @@ from scipy.optimize import minimize_scalar
 
 from ..._typing import FloatArray
 from ..._utils.optimiser import invert_information, minimise
+from ...data.counts.noise import FAINT_SKY, errors_allow_counts
 from ...stats.poisson import deviance
 from .problem import Problem
 
-# Below this many counts a pixel, whole numbers are photons whatever errors come with them.
-_FAINT = 10
 # Poisson noise of this many counts is Gaussian to a part in a thousand.
 _GAUSSIAN_NOISE = 1e3
 
@@ -122,9 +121,9 @@ def _are_photons(z: FloatArray, error: FloatArray | None) -> bool:
         is_flat = np.ptp(z) == 0 and z[0] < 0
         if not is_flat and (steps.size < 2 or is_whole.mean() < 0.7):
             return False
-    if error is None or np.median(z - min(z.min(), 0)) < _FAINT:
+    if error is None or np.median(z - min(z.min(), 0)) < FAINT_SKY:
         return True
-    return bool(z.min() >= 0 and 0.8 < np.median(error) ** 2 / np.median(z) < 1.25)
+    return bool(z.min() >= 0) and errors_allow_counts(error, z)
 
 
 def _subtracted_level(problem: Problem, values: FloatArray) -> FloatArray | float:
