@@ -157,11 +157,24 @@ def test_a_bright_cluster_cut_by_chip_gaps(detect, real_data):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("left_out", [None, 0, 1, 2])
+def test_hbc515_with_no_psf_does_not_hang_on_a_few_photons(detect, real_data, tmp_path, left_out):
+    with fits.open(real_data / "chandra_hbc515/events.fits") as hdus:
+        hdus[1].data = hdus[1].data[np.arange(len(hdus[1].data)) % 10 != left_out]
+        hdus.writeto(tmp_path / "events.fits")
+    found = detect(tmp_path / "events.fits")
+    apart = gaps(found[:2], [5.68, 6.83], [8.01, 7.75], ("x_phys", "y_phys"))
+    assert (apart.min(axis=1) < 0.2).all()
+    # A King profile cannot follow this PSF, and may leave one faint row, which must be flagged.
+    assert len(found) <= 3
+    assert (found["flags"][2:] & SourceFlag.POOR_FIT).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "known", "n_rows"),
     [
         # The positions are other detectors' or plain centroids. The numbers of rows are our own.
-        ("chandra_hbc515/events.fits", [(5.68, 8.01), (6.83, 7.75)], 2),
         ("chandra_orion/events.fits", [], 15),
         ("chandra_sgra/counts.fits.gz", [], 13),
         ("fermi_gc/counts.fits.gz", [], 11),

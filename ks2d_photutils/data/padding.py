@@ -9,7 +9,6 @@ from .counts.noise import FAINT_SKY, Blocks, is_noisy
 _LEAST_PIXELS = 9
 _LEAST_AREA = 50.0  # square FWHM of data; less may be one source on no background
 _RARE = 0.03  # share of the pixels beside the padding that may have its value by chance
-
 _SQUARE = np.ones((3, 3), bool)
 
 

@@ -19,6 +19,8 @@ from .patch import Patch, make_patch
 BLEND_RADIUS = 2.0  # FWHM
 #: Of their reach, within which neighbours are refitted with a blend, and the most for each source.
 OVERLAP, MOST_NEIGHBOURS = 1.25, 7
+#: Times a neighbour's flux, from which a source is fitted before it.
+OUTSHINING = 3.0
 _MOST_MEMBERS = 10
 _LOCATABLE_SIGMAS = 2.5
 
@@ -141,7 +143,7 @@ def fit_list(
         waiting = (sources[:, HELD] > 0) & (_flux_sigmas(model) > _LOCATABLE_SIGMAS)
         if not waiting.any():
             break
-        sources[waiting, HELD] = outshone(sources[waiting], sources[waiting, FLUX], 3.0)
+        sources[waiting, HELD] = outshone(sources[waiting], sources[waiting, FLUX], OUTSHINING)
         model = refit(model, 1)
     return refit(model, 1)
 

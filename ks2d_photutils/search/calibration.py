@@ -12,12 +12,12 @@ from scipy.special import kl_div
 
 from .._typing import FloatArray
 from ..fitting.background import with_floors
-from ..fitting.blends import OVERLAP, chains, refit_sources
+from ..fitting.blends import OUTSHINING, OVERLAP, chains, outshone, refit_sources
 from ..fitting.calibrators import CALIBRATOR_SIGMAS
 from ..fitting.psf_shape import NARROW_PENALTY, PSFShape, change, fit_shape, with_shape
 from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, OTHER
-from ..model.sources import LOG_WIDTH, PSF_FWHM, ROUND, SHAPE, X, Y, as_points, reaches
+from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, ROUND, SHAPE, X, Y, as_points, reaches
 from .candidates import SUSPICIOUS, Peaks, find_peaks
 from .comparison import penalties_at, shape_penalty
 from .misfit import PSF_ERROR, measured_psf_error, shows_psf_error
@@ -28,6 +28,8 @@ _MOST_SEARCHES = 3
 #: So many places that agree on a PSF settle it, since few of them can be blends of one kind. Fewer
 #: are enough to start from.
 DECISIVE, ENOUGH = 25, 5
+#: A change in the log of the PSF's width, after which what was found with the old one is redone.
+ANOTHER_WIDTH = 0.25
 _ALIGNED = 3  # places with one elongation, which blends do not share by chance
 _SYSTEMATIC = 0.07  # share of a source's light in a square FWHM, that any PSF may have wrong
 _COMPACT = np.log(3.0)
@@ -142,7 +144,14 @@ def _converge(
     )
     model = find_sources(model, current, peaks)
     for _ in range(_MOST_SEARCHES):
-        old, (model, shape) = shape, _refitted(model, shape, criteria, choose)
+        found, old, (model, shape) = model, shape, _refitted(model, shape, criteria, choose)
+        widths = [each.datasets[0].psf.typical_fwhm for each in (found, model)]
+        if abs(np.log(widths[1] / widths[0])) > ANOTHER_WIDTH:
+            # Faint rows beside bright ones made up for so wrong a PSF, and would keep it wrong.
+            main = found.sources[~outshone(found.sources, found.sources[:, FLUX], OUTSHINING)]
+            model, shape = fit_shape(found.with_sources(as_points(main)), old, choose=choose)
+            model = find_sources(_restarted(model, model), current)
+            continue
         used, current = current, allowing_for(model, shape, criteria)
         moved = change(old, shape, *model.sources[:, [X, Y]].T) > 2
         if not moved and (

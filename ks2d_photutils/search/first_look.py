@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..fitting.background import empty_model
 from ..fitting.psf_shape import PSFShape
 from ..model.field import FieldModel
+from .calibration import ANOTHER_WIDTH
 from .first_shape import first_shape
 from .preparation import as_counts
 from .psf_choice import PSFChoice, choose_psf, mission_of, unknown_psf
@@ -67,7 +68,8 @@ def first_look(observation: Observation, settings: Settings) -> FirstLook:
     clear, artefacts = cleared(shape)
     if is_measured and artefacts.messages:
         shape, used = first_shape(clear), clear.psf.typical_fwhm
-        if shape and abs(np.log(shape.family.psf(shape.parameters).typical_fwhm / used)) > 0.25:
+        width = shape.family.psf(shape.parameters).typical_fwhm if shape else used
+        if abs(np.log(width / used)) > ANOTHER_WIDTH:
             clear, artefacts = cleared(shape)
     for message in artefacts.messages:
         tell(message)

@@ -159,6 +159,6 @@ def test_the_rough_width_is_near_the_true_one_and_blank_sky_has_none(fwhm, sky):
     rng, centre = np.random.default_rng(0), np.array([[60.4, 63.2]])
     y, x = np.mgrid[:128, :128]
     good = x < 100
-    light = CircularGaussianPRF(4000, 60, 63, fwhm=fwhm)(x, y)
+    light = CircularGaussianPRF(flux=4000, x_0=60, y_0=63, fwhm=fwhm)(x, y)
     assert rough_fwhm(rng.poisson(light + sky), good, centre) == pytest.approx(fwhm, rel=0.3)
     assert rough_fwhm(rng.poisson(sky, x.shape), good, centre) == 0
