@@ -27,7 +27,7 @@ def tilted_wcs():
     return wcs
 
 
-@pytest.mark.parametrize("scatter", [0.0, 1.0])
+@pytest.mark.parametrize("scatter", [0.0, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_the_stated_error_is_the_real_one(scatter):
     rng = np.random.default_rng(0)
     matches = [

@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.table import Table
 
 from ks2d_photutils import SourceFlag, read_catalogue
@@ -104,7 +105,7 @@ def test_hbc515(detect):
     assert (gaps(found[:2], [5.68, 6.83], [8.01, 7.75]).min(axis=1) < 0.2).all()
 
 
-@pytest.mark.parametrize("psf", ["auto", "fit", "hri"])
+@pytest.mark.parametrize("psf", ["auto", "fit", pytest.param("hri", marks=pytest.mark.slow)])
 def test_rosat_pulsar(detect, psf):
     found = detect("rosat_hri/events.fits.gz", "--psf", psf, *PULSAR_WINDOW)
     separations = sky(found).separation(PULSAR).arcsec

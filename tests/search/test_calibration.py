@@ -34,6 +34,7 @@ def test_a_wrong_width_is_reported_and_splits_nothing(flux, stretch):
         assert not found["flags"][0] & SourceFlag.EXTENDED
 
 
+@pytest.mark.slow
 def test_a_slightly_wide_faint_source_is_seldom_split():
     finder = KS2DStarFinder(fwhm=10)
     with warnings.catch_warnings():

@@ -90,7 +90,7 @@ def test_a_point_source_on_a_blob_is_told_from_it():
     assert np.hypot(point["x_centroid"] - 68, point["y_centroid"] - 60) < 1
 
 
-@pytest.mark.parametrize("least", [0.015, 0.5])
+@pytest.mark.parametrize("least", [0.015, pytest.param(0.5, marks=pytest.mark.slow)])
 def test_a_steep_background_yields_no_sources(least):
     rng, ramp = np.random.default_rng(0), np.linspace(least, 10 * least, 128)
     assert sum(find(rng.poisson(ramp, (128, 128))) is not None for _ in range(100)) <= 10
