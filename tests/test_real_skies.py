@@ -163,7 +163,7 @@ def test_hbc515_with_no_psf_does_not_hang_on_a_few_photons(detect, real_data, tm
     with fits.open(real_data / "chandra_hbc515/events.fits") as hdus:
         hdus[1].data = hdus[1].data[np.arange(len(hdus[1].data)) % 10 != left_out]
         hdus.writeto(tmp_path / "events.fits")
-    found = detect(tmp_path / "events.fits")
+    found = detect(str(tmp_path / "events.fits"))
     apart = gaps(found[:2], [5.68, 6.83], [8.01, 7.75], ("x_phys", "y_phys"))
     assert (apart.min(axis=1) < 0.2).all()
     # A King profile cannot follow this PSF, and may leave one faint row, which must be flagged.
