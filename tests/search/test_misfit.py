@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
-from ks2d_photutils import KS2DStarFinder, read_observation
+from ks2d_photutils import KS2DPhotometry, KS2DStarFinder, SourceFlag, read_observation
 from ks2d_photutils.compare import score, simulate_scene
 from ks2d_photutils.compare.wide_field import observe
 from ks2d_photutils.data.dataset import Dataset
@@ -38,6 +39,19 @@ def test_a_wrong_width_shows_in_both_measures_and_a_missing_source_in_one():
     deficit, total = misfits_of_one_point([20, 27], [30_000, 2000], 6, 0)
     assert total > 0.2
     assert deficit < total / 2
+
+
+def test_misfit_that_remains_makes_a_companion_marginal_but_keeps_it_significant():
+    phot = KS2DPhotometry(fwhm=6, search=False, fix_positions=True, exact_psf=True, background=0.5)
+
+    def companion(unlisted):
+        scene = simulate_scene([20, 13, 27], [20] * 3, [30_000, 600, unlisted], 6, (40, 40), 0.5, 0)
+        return phot(scene.counts, init_params=Table({"x": [20, 13], "y": [20, 20]}))[1]
+
+    assert companion(0)["p_false"] < 1e-50
+    row = companion(2000)
+    assert row["flags"] & SourceFlag.MARGINAL
+    assert row["p_false"] < 0.05
 
 
 @pytest.mark.slow
