@@ -92,9 +92,10 @@ def report_psf(model: FieldModel, choice: PSFChoice, shape: PSFShape) -> PSFRepo
         description += f", stretched by {ratio:.3f}{wings}"
     moved = light_moved(model, replace(shape, place=shape.place or place)) if n_sources else 0.0
     if choice.origin == "given" or moved > _FAR:
+        percent, width = round(100 * abs(ratio - 1)), "wider" if ratio > 1 else "narrower"
         tell(
             f"The PSF disagrees with the data: the brightest compact sources ({n_sources}) "
-            f"are {abs(ratio - 1):.0%} {'wider' if ratio > 1 else 'narrower'} at half maximum than "
+            f"are {f'{percent}%' if percent else 'no'} {width} at half maximum than "
             f"{choice.description}, with an axis ratio of {axis_ratio:.2f}, and {moved:.0%} of "
             "their light is misplaced. The PSF was adjusted to them. Check it, or whether these "
             "sources are extended or close pairs; exact_psf (--exact-psf) keeps it as it is.",
