@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import special
 
-from .._typing import BoolArray, FloatArray, IntArray
+from .._typing import BoolArray, IntArray
 from ..data.dataset import Dataset
+from ..data.grid import stamps_at
 from ..data.inputs import event_pixels
 
 _NARROWEST = 0.6  # times the PSF's width, that a real source is granted
@@ -15,8 +16,7 @@ _LEAST_COUNTS = 4
 # afterglows), and an ACIS frame takes 3.2 s.
 _LONGEST_BURST = 120.0
 _BURST_RADIUS = 1.2  # pixels: the detector's do not line up with the sky's
-_ROWS, _COLUMNS = (each.ravel() for each in np.mgrid[-2:3, -2:3])
-_RING = np.maximum(abs(_ROWS), abs(_COLUMNS))
+_RING = abs(np.mgrid[-2:3, -2:3]).max(axis=0)
 
 
 def hot_pixels(dataset: Dataset) -> BoolArray | None:
@@ -29,7 +29,8 @@ def hot_pixels(dataset: Dataset) -> BoolArray | None:
     if not apart.any():
         return None
     rows, columns = np.divmod(at[apart], counts.shape[1])
-    near, exposure = _around(dataset, rows, columns)
+    places = np.column_stack([columns, rows])
+    near, exposure = (stamps_at(image, places, 2)[0] for image in (counts, dataset.exposure))
     (own, inner, outer), (own_area, inner_area, outer_area) = (
         [each[:, ring == _RING].sum(axis=1) for ring in range(3)] for each in (near, exposure)
     )
@@ -89,13 +90,6 @@ def afterglows(dataset: Dataset) -> BoolArray | None:
         if n >= _LEAST_COUNTS and 2 * n > total and chance < _CHANCE and alone:
             burst.append(pixels[near[own & during]])
     return _marked(observation.shape, *np.divmod(np.concatenate(burst), observation.shape[1]))
-
-
-def _around(dataset: Dataset, rows: IntArray, columns: IntArray) -> tuple[FloatArray, FloatArray]:
-    """Return the counts and exposure of the 25 pixels about each."""
-    j, i = rows[:, None] + _ROWS, columns[:, None] + _COLUMNS
-    on = (j >= 0) & (j < dataset.shape[0]) & (i >= 0) & (i < dataset.shape[1])
-    return on * dataset.pixels.counts[j * on, i * on], on * dataset.exposure[j * on, i * on]
 
 
 def _marked(shape: tuple[int, ...], rows: IntArray, columns: IntArray) -> BoolArray | None:
