@@ -41,6 +41,13 @@ def gaps(found, x, y, columns=("x_phys", "y_phys")):
     return np.hypot(*along)
 
 
+def assert_sound(found):
+    assert not (found["flags"] & (SourceFlag.PILE_UP | SourceFlag.STREAK)).any()
+    assert not (found["flags"] & SourceFlag.UNFINISHED).any()
+    assert found["p_false"].min() < 1e-10
+    assert np.isfinite([found[name] for name in ("flux", "flux_err", "x_err", "y_err")]).all()
+
+
 def sky(table):
     return SkyCoord(table["ra"], table["dec"])
 
@@ -169,6 +176,7 @@ def test_hbc515_with_no_psf_does_not_hang_on_a_few_photons(detect, real_data, tm
     # A King profile cannot follow this PSF, and may leave one faint row, which must be flagged.
     assert len(found) <= 3
     assert (found["flags"][2:] & SourceFlag.POOR_FIT).all()
+    assert_sound(found)
 
 
 @pytest.mark.slow
@@ -193,7 +201,4 @@ def test_a_file_alone_gives_its_known_sources_and_no_artefacts(detect, path, kno
     for x, y in known:
         assert gaps(found, [x], [y], columns).min() < 2.5
     assert len(found) == pytest.approx(n_rows, rel=0.25)
-    assert not (found["flags"] & (SourceFlag.PILE_UP | SourceFlag.STREAK)).any()
-    assert not (found["flags"] & SourceFlag.UNFINISHED).any()
-    assert found["p_false"].min() < 1e-10
-    assert np.isfinite([found[name] for name in ("flux", "flux_err", "x_err", "y_err")]).all()
+    assert_sound(found)
