@@ -7,7 +7,7 @@ automated and joined to a Poisson likelihood.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that `ks2d --help` imports neither numba nor matplotlib.
 _HOMES = {

@@ -285,7 +285,7 @@ class KS2DPhotometry:
             it, though ``flux_low`` stops at 0, and NaN where the best fit is itself rejected.
         """
         run = self._run
-        return limits_table(run.solution, run.found, ids, confidence, calibrated=calibrated)
+        return limits_table(run.exposure, run.found, ids, confidence, calibrated=calibrated)
 
     def sensitivity(
         self, confidence: float = 0.99, *, power: float = 0.5, ids: Any = None
@@ -310,7 +310,7 @@ class KS2DPhotometry:
             ``id``; ``left``, ``right``, ``down`` and ``up`` in pixels; ``fainter`` and
             ``brighter`` as shares of the flux. Infinite where no change is enough.
         """
-        return sensitivity_table(self._run.solution, self._run.found, ids, confidence, power)
+        return sensitivity_table(self._run.exposure, self._run.found, ids, confidence, power)
 
     def sensitivity_map(self) -> FloatArray | u.Quantity:
         """Return, in each pixel, the flux at which the search finds a point source half the time.
@@ -389,16 +389,16 @@ class KS2DPhotometry:
         `~ks2d_photutils.photometry.OverlapCurves`
             Its ``plot()`` draws them.
         """
-        solution = self._run.solution
-        if n is None and not len(solution.model.sources):
+        exposure = self._run.exposure
+        if n is None and not len(exposure.model.sources):
             raise InputError("No sources were found. Give n=1 to weigh the best candidate.")
-        n = as_integer(len(solution.model.sources) if n is None else n, "n", 1)
+        n = as_integer(len(exposure.model.sources) if n is None else n, "n", 1)
         k = as_integer(n - 1 if k is None else k, "k", 0)
         if k >= n:
             raise InputError(f"k is {k}, but it must be less than n, which is {n}.")
         n_resamples = as_integer(n_resamples, "n_resamples", 20)
-        models = best_model(solution, k), best_model(solution, n)
-        return overlap_curves(*models, n_resamples, solution.settings.seed)
+        models = best_model(exposure, k), best_model(exposure, n)
+        return overlap_curves(*models, n_resamples, exposure.settings.seed)
 
     @property
     def _run(self) -> Run:

@@ -142,14 +142,14 @@ def test_a_given_map_has_its_scale_fitted():
     assert found.meta["background_mean"] == pytest.approx(0.5 * shape.mean(), rel=0.03)
 
 
-def test_a_lopsided_source_fails_its_ks_test():
-    counts = simulate_scene([30, 64, 100], [30, 100, 40], [20000] * 3, 6, seed=0).counts
-    counts[100:, 64:80] = np.random.default_rng(0).binomial(counts[100:, 64:80].astype(int), 0.8)
-    found = KS2DStarFinder(fwhm=6)(counts)
-    found.sort("x_centroid")
+@pytest.mark.parametrize(("kept", "exact_psf"), [(0.8, True), (0.5, False)])
+def test_a_lopsided_source_fails_its_ks_test(kept, exact_psf):
+    x, y = [20, 20, 20, 20, 64, 108, 108, 108, 108], [20, 50, 80, 110, 100, 20, 50, 80, 110]
+    counts = simulate_scene(x, y, [20000] * 9, 6, seed=0).counts
+    counts[100:, 64:80] = np.random.default_rng(0).binomial(counts[100:, 64:80].astype(int), kept)
+    found = KS2DStarFinder(fwhm=6, exact_psf=exact_psf)(counts)
     poor = (found["flags"] & SourceFlag.POOR_FIT) > 0
-    assert not poor[[0, -1]].any()
-    assert poor[1:-1].all()
+    assert list(poor) == list(abs(found["x_centroid"] - 64) < 20)
 
 
 def test_events_resolve_a_pair_inside_one_bin_with_no_more_false_rows_than_promised():

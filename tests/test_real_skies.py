@@ -9,7 +9,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 
-from ks2d_photutils import SourceFlag, read_catalogue
+from ks2d_photutils import SourceFlag, read_catalogue, read_observation
 from ks2d_photutils.cli import main
 from ks2d_photutils.compare import score
 from ks2d_photutils.io import read_positions
@@ -173,32 +173,77 @@ def test_hbc515_with_no_psf_does_not_hang_on_a_few_photons(detect, real_data, tm
     found = detect(str(tmp_path / "events.fits"))
     apart = gaps(found[:2], [5.68, 6.83], [8.01, 7.75], ("x_phys", "y_phys"))
     assert (apart.min(axis=1) < 0.2).all()
-    # A King profile cannot follow this PSF, and may leave one faint row, which must be flagged.
-    assert len(found) <= 3
-    assert (found["flags"][2:] & SourceFlag.POOR_FIT).all()
+    assert len(found) == 2
     assert_sound(found)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("path", "known", "n_rows"),
+    ("path", "known"),
     [
-        # The positions are other detectors' or plain centroids. The numbers of rows are our own.
-        ("chandra_orion/events.fits", [], 15),
-        ("chandra_sgra/counts.fits.gz", [], 13),
-        ("fermi_gc/counts.fits.gz", [], 11),
-        ("fermi_gc/events.fits.gz", [], 15),
-        ("rosat_hri/events.fits.gz", [(4344.06, 4025.82)], 5),
-        ("rosat_pspc/counts.fits.gz", [(271, 280)], 14),
-        ("swift_xrt/events.evt.gz", [(495.08, 584.58), (317.44, 464.69)], 4),
-        ("xmm_a907/mos1_events.fits", [], 18),
-        ("xmm_a907/pn_counts.fits", [(192.0, 267.2), (86.3, 324.9), (237.1, 367.8)], 20),
+        # The positions are other detectors' or plain centroids.
+        ("rosat_hri/events.fits.gz", [(4344.06, 4025.82)]),
+        ("rosat_pspc/counts.fits.gz", [(271, 280)]),
+        ("swift_xrt/events.evt.gz", [(495.08, 584.58), (317.44, 464.69)]),
+        ("chandra_uvcet/events.fits.gz", [(28.1, 43.8), (39.0, 48.6)]),
+        ("chandra_arlac/counts.fits.gz", [(64.4, 66.4)]),
     ],
 )
-def test_a_file_alone_gives_its_known_sources_and_no_artefacts(detect, path, known, n_rows):
+def test_a_file_alone_gives_one_row_for_each_known_source(detect, path, known):
     found = detect(path)
     columns = ("x_phys", "y_phys") if "x_phys" in found.colnames else ("x_centroid", "y_centroid")
-    for x, y in known:
-        assert gaps(found, [x], [y], columns).min() < 2.5
-    assert len(found) == pytest.approx(n_rows, rel=0.25)
+    distances = gaps(found, *np.transpose(known), columns)
+    assert (distances.min(axis=1) < 2.5).all()
+    assert ((distances < 6).sum(axis=1) == 1).all()
+    assert bool(found["flags"][0] & SourceFlag.EXTENDED) == ("pspc" in path)
     assert_sound(found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("path", "listed", "arcseconds", "n_listed"),
+    [
+        ("chandra_sgra/counts.fits.gz", "chandra_sgra/catalogue.csv", 0.6, 6),
+        ("fermi_gc/counts.fits.gz", "fermi_gc/catalogue.csv", 360, 8),
+        ("fermi_gc/events.fits.gz", "fermi_gc/catalogue.csv", 360, 8),
+        ("xmm_a907/mos1_events.fits", "xmm_a907/pn_sources.reg", 13, 10),
+        ("xmm_a907/pn_counts.fits", "xmm_a907/pn_sources.reg", 13, 14),
+    ],
+)
+def test_a_file_alone_agrees_with_another_detectors_list(
+    detect, path, listed, arcseconds, n_listed
+):
+    found = detect(path)
+    frame = read_observation("xmm_a907/pn_counts.fits") if "xmm" in path else None
+    known = sky(read_positions(listed, frame))
+    is_listed = sky(found).match_to_catalog_sky(known)[1].arcsec < arcseconds
+    assert is_listed.sum() >= n_listed
+    assert is_listed[found["flags"] == 0].mean() >= 0.7
+    assert_sound(found)
+
+
+@pytest.mark.slow
+def test_orion_with_no_psf_has_its_known_stars_and_no_hooks(detect):
+    found, peaks = detect("chandra_orion/events.fits"), Table.read("chandra_orion/peaks.csv")
+    peaks = peaks[peaks["counts_r1p1"] >= 48]
+    distances = gaps(found, peaks["x"], peaks["y"])
+    assert (distances.min(axis=1) < 0.5).all()
+    assert ((distances < 1.5).sum(axis=1) == 1).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--center", "4096", "4886", "--size", "200"],
+        pytest.param([], marks=pytest.mark.slow),
+        pytest.param(["--psf", "fit"], marks=pytest.mark.slow),
+    ],
+)
+def test_the_two_lobes_of_chandras_psf_are_one_source(detect, options):
+    found = detect("chandra_755/events.fits.gz", *options)
+    assert (gaps(found, [4096], [4886]) < 15).sum() == 1
+
+
+def test_the_classic_method_leaves_the_pulsar_whole(detect):
+    found = detect("rosat_hri/events.fits.gz", "--method", "classic", *PULSAR_WINDOW)
+    assert (sky(found).separation(PULSAR).arcsec < 15).sum() == 1

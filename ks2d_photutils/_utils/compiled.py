@@ -3,14 +3,52 @@
 Kernels loop where numpy code would use slices and masks, which numba is slow to compile.
 """
 
+import hashlib
+import logging
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PACKAGE = Path(__file__).parents[1]
+
+
+@cache
+def kernel_sources() -> dict[Path, bytes]:
+    """Return this file and every one that defines a kernel, with their contents."""
+    files = {path: path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))}
+    return {path: text for path, text in files.items() if b".compiled import" in text}
+
+
+@cache
+def _digest() -> str:
+    return hashlib.sha256(b"".join(kernel_sources().values())).hexdigest()
+
+
+class _Announcer(event.Listener):
+    """Says once why the first run is slow."""
+
+    said = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if not self.said and module.startswith(_PACKAGE.name):
+            self.said = True
+            logging.getLogger(_PACKAGE.name).warning(
+                "Compiling for this machine, which takes up to half a minute. It is done once."
+            )
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -18,9 +56,13 @@ def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]
 
     def decorate(function: Function) -> Function:
         try:
-            return numba.njit(cache=cache, **options)(function)
+            compiled: Any = numba.njit(cache=cache, **options)(function)
         except RuntimeError:  # numba's "cannot cache function: no locator available"
             return numba.njit(**options)(function)
+        # numba watches a kernel's own file only, but compiles in what it uses from the others.
+        if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
+            index._version += _digest()
+        return compiled
 
     return decorate
 

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from numba.core import event
 from tqdm import tqdm
 
 from ..errors import InputError
@@ -25,8 +24,7 @@ _told: set[str] = set()  # the warnings of this run
 def run(command: str, arguments: dict[str, Any]) -> int:
     """Run a subcommand, with one line for each warning and for a refusal."""
     arguments.setdefault("progress_bar", sys.stderr.isatty())
-    notice = _CompilingNotice(arguments["progress_bar"])
-    with _plain_warnings(), event.install_listener("numba:compile", notice):
+    with _plain_warnings():
         try:
             return _COMMANDS[command](**arguments) or 0
         except BrokenPipeError:
@@ -141,18 +139,3 @@ def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
-
-
-class _CompilingNotice(event.Listener):
-    """Explains the wait on the first run after installing."""
-
-    def __init__(self, due: bool) -> None:
-        self.due = due
-
-    def on_start(self, _: Any) -> None:
-        if self.due:
-            self.due = False
-            _say("note", "Compiling the numerical code. Later runs will reuse it.")
-
-    def on_end(self, _: Any) -> None:
-        pass

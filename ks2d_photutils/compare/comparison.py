@@ -73,7 +73,9 @@ class Comparison:
         """
         from .figure import draw_comparison
 
-        return draw_comparison(self, figure)
+        return draw_comparison(
+            self.table, self.catalogues, self.observation, self.truth, self.fwhm, figure
+        )
 
     def write_regions(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write one DS9 region file, with a colour for each finder.

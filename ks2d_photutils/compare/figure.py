@@ -1,9 +1,7 @@
 """The side-by-side figure of a comparison."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
-from astropy.table import Row
+from astropy.table import QTable, Row, Table
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import PowerNorm
@@ -11,22 +9,26 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._typing import FloatArray
+from ..data.observation import Observation
 from .baselines.base import smoothed
 from .scores import positions_of, score
-
-if TYPE_CHECKING:
-    from .comparison import Comparison
 
 _FOUND, _FALSE, _TRUE = "#0096FF", "#E8590C", "#00B060"
 _PANEL_INCHES = 3.4
 
 
-def draw_comparison(comparison: "Comparison", figure: Figure | None) -> Figure:
+def draw_comparison(
+    table: QTable,
+    catalogues: dict[str, Table | None],
+    observation: Observation,
+    truth: FloatArray | None,
+    fwhm: float,
+    figure: Figure | None,
+) -> Figure:
     """Draw a panel for each finder, on a new figure unless one is given."""
-    table, truth = comparison.table, comparison.truth
     n_rows = int(np.ceil(len(table) / 4))
     n_columns = int(np.ceil(len(table) / n_rows))
-    height, width = comparison.observation.shape
+    height, width = observation.shape
     if figure is None:
         tall = _PANEL_INCHES * np.clip(height / width, 0.3, 2) + 0.45
         figure = Figure(figsize=(_PANEL_INCHES * n_columns + 0.9, tall * n_rows + 0.7))
@@ -34,14 +36,14 @@ def draw_comparison(comparison: "Comparison", figure: Figure | None) -> Figure:
     axes = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
 
     # Raw sparse counts show nothing; a quarter of the FWHM hardly blurs a blend.
-    shown = smoothed(comparison.observation.counts, comparison.fwhm / 4)
-    mask = comparison.observation.mask
+    shown = smoothed(observation.counts, fwhm / 4)
+    mask = observation.mask
     shown = np.ma.masked_array(shown, False if mask is None else mask)
     low, high = np.percentile(shown.compressed(), [1, 99.95])
     norm = PowerNorm(0.5, low, high if high > low else max(shown.max(), low + 1))
     for panel, row in zip(axes, table, strict=False):
         image = panel.imshow(shown, origin="lower", cmap="gray_r", norm=norm)
-        found = positions_of(comparison.catalogues[row["finder"]])
+        found = positions_of(catalogues[row["finder"]])
         _draw_sources(panel, found, truth, table.meta["radius"])
         panel.set_title(_title(row, truth is not None), fontsize="medium", parse_math=False)
         panel.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))

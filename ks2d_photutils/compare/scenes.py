@@ -19,7 +19,7 @@ __all__ = ["Scene", "make_scene", "simulate_scene"]
 Seed = int | np.random.Generator
 
 # x, y and counts of X1 to X5 in Table 4 of Metchev & Grindlay (2002).
-_NGC6397 = np.array([[71, 56, 59, 73, 76], [55, 56, 37, 39, 88], [78, 176, 161, 88, 197]], float)
+NGC6397 = np.array([[71, 56, 59, 73, 76], [55, 56, 37, 39, 88], [78, 176, 161, 88, 197]], float)
 _NAMES = (
     "ngc6397-10, ngc6397-16, pair-D (such as pair-0.6), unequal, single, blank, cluster, survey"
 )
@@ -127,7 +127,7 @@ def make_scene(name: str, seed: Seed = 0) -> Scene:
     """
     rng = np.random.default_rng(seed)
     if name in ("ngc6397-10", "ngc6397-16"):
-        x, y, flux = _NGC6397
+        x, y, flux = NGC6397
         return simulate_scene(x, y, flux, float(name[-2:]), seed=rng)
     if name.startswith("pair-"):
         return simulate_pair(_separation_in(name), (200, 200), rng)

@@ -3,7 +3,7 @@
 Photons are drawn one by one, with no use of the finder's own PSF code.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from .scenes import Seed, power_law
 from .scores import Score, SourceList, score
 
 PIXEL = 0.492  # arcseconds
-_POINTING = (150.0, 30.0)
+POINTING = (150.0, 30.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,9 @@ class EventScene:
     events: FloatArray
     truth: QTable
     side: int
+    pixel: float = PIXEL
+    #: What the header says in place of, or beyond, that Chandra's ACIS pointed at the middle.
+    cards: dict[str, Any] = field(default_factory=dict)
 
     def write(self, path: Any, *, mission: bool = True) -> None:
         """Write the events as FITS; with no word of the telescope or pointing, unless `mission`."""
@@ -37,13 +40,16 @@ class EventScene:
         ]
         hdu = fits.BinTableHDU.from_columns(columns, name="EVENTS")
         for k, (kind, sign) in enumerate((("RA---TAN", -1), ("DEC--TAN", 1)), 1):
-            hdu.header.update({f"TCTYP{k}": kind, f"TCRVL{k}": _POINTING[k - 1]})
-            hdu.header.update({f"TCRPX{k}": (self.side + 1) / 2, f"TCDLT{k}": sign * PIXEL / 3600})
+            hdu.header.update({f"TCTYP{k}": kind, f"TCRVL{k}": POINTING[k - 1]})
+            hdu.header.update(
+                {f"TCRPX{k}": (self.side + 1) / 2, f"TCDLT{k}": sign * self.pixel / 3600}
+            )
             hdu.header.update({f"TLMIN{k}": 0.5, f"TLMAX{k}": self.side + 0.5})
         hdu.header["OBJECT"] = "simulated"
         if mission:
             hdu.header.update(TELESCOP="CHANDRA", INSTRUME="ACIS")
-            hdu.header.update(RA_PNT=_POINTING[0], DEC_PNT=_POINTING[1])
+            hdu.header.update(RA_PNT=POINTING[0], DEC_PNT=POINTING[1])
+            hdu.header.update(self.cards)
         hdu.writeto(path, overwrite=True)
 
     def score(self, found: SourceList) -> Score:

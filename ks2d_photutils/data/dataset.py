@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._typing import BoolArray, FloatArray, IntArray
+from ..psf.error import EXACT, PSFError
 from ..psf.local import LocalPSF
-from ..psf.table import Table, tabulate
+from ..psf.table import Table
 from .grid import FIT_SAMPLING, cell_sizes, level_for, rebin, reference_exposure
 from .inputs import with_more_masked
 from .observation import Observation
@@ -44,6 +45,7 @@ class Dataset:
     psf: LocalPSF
     to_pixels: FloatArray = field(default_factory=lambda: np.eye(2, 3))
     resolution: float = np.inf
+    psf_error: PSFError = EXACT
     _binned: dict[int, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
 
     @classmethod
@@ -68,6 +70,12 @@ class Dataset:
     def with_psf(self, psf: LocalPSF) -> "Dataset":
         """Return the same data with another PSF."""
         return replace(self, psf=psf)
+
+    def retaining_table(self, **changes: Any) -> "Dataset":
+        """Return the dataset with another `to_pixels` or `psf_error`, and all it has cached."""
+        other = replace(self, **changes)
+        vars(other).update(table=self.table, area=self.area)
+        return other
 
     def with_more_masked(self, more: BoolArray) -> "Dataset":
         """Return the dataset without some more pixels."""
@@ -113,7 +121,7 @@ class Dataset:
     @cached_property
     def table(self) -> Table:
         """The PSF at each level."""
-        return tabulate(self.psf, self.sizes)
+        return Table(self.psf, self.sizes)
 
     @cached_property
     def area(self) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._typing import BoolArray, FloatArray
-from .._utils.compiled import kernel
+from .._utils.compiled import inner_kernel, kernel
 from .observation import Observation
 
 #: Cells in one FWHM, below which an event list is binned more finely.
@@ -29,7 +29,7 @@ def cell_sizes(observation: Observation, narrowest: float) -> FloatArray:
     return np.concatenate([1 / parts[::-1], whole])
 
 
-@kernel
+@inner_kernel
 def level_for(sizes: FloatArray, fwhm: float, sampling: float) -> int:
     """Return the coarsest level with `sampling` cells in a FWHM. Pixels are cut only at need."""
     widest = max(fwhm / sampling, min(fwhm / min(sampling, FINE_ENOUGH), 1.0))

@@ -107,6 +107,13 @@ class Observation:
         """Shape of `counts`."""
         return self.counts.shape
 
+    @property
+    def _arcseconds(self) -> float:
+        """The side of a pixel of `counts` on the sky; 0 if that is not known."""
+        if self.wcs is None:
+            return self.meta.get("detector_arcsec", 0.0) * self.pixel_size
+        return 3600 * pixel_scale(self.wcs)
+
     def file_pixels(self, length: Length) -> float:
         """Express a length in pixels of the file.
 

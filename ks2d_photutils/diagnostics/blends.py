@@ -6,8 +6,8 @@ import numpy as np
 from astropy.table import QTable
 
 from .._typing import FloatArray, IntArray
-from ..fitting.blends import block_patch, blocks, covariance_of
-from ..fitting.likelihood import ROUGH, fit_sources, linearise
+from ..fitting.blends import block_patch, blocks
+from ..fitting.likelihood import ROUGH, fit_sources
 from ..model.field import FieldModel
 from ..model.sources import FLUX, HELD, PSF_FWHM, X, Y
 from ..search.measure import blend_pvalue, ks_window, place_seeds
@@ -19,7 +19,7 @@ _MOST_TRIED = 4  # of a blend's sources, the least significant
 class OneFewer:
     """The whole `model` without the source of row `dropped`, its neighbours refitted.
 
-    `sources` are what is left of the blend, `delta_cash` is the rise of the Cash statistic, and
+    `sources` are what is left of the blend, `delta_cash` is the rise of the cost, and
     `ks_pvalue` is the K-S test on the pixels that the whole blend was tested on.
     """
 
@@ -39,19 +39,16 @@ def one_fewer(model: FieldModel, block: IntArray, significance: FloatArray, seed
         for k in np.argsort(significance[block], kind="stable")[:_MOST_TRIED]
         for start in _starts_without(own, k)
     ]
-    fit, k = min(trials, key=lambda trial: trial[0].deviance)
-    problem, _, information = linearise(field, patch, fit.sources, fit.levels)
-    covariance, window = (
-        covariance_of(information, fit.sources),
-        ks_window(patch, own[: len(block)]),
-    )
+    fit, k = min(trials, key=lambda trial: trial[0].cost)
     seed = place_seeds(model, own[:1], seed)[0]
+    # Pictures are drawn with no modes.
+    rest = fit_sources(field, patch.without_modes(), fit.sources).sources
     return OneFewer(
-        model.replacing(members, fit.sources),
+        model.replacing(members, rest),
         int(block[k]),
-        fit.sources[: len(block) - 1],
-        fit.deviance - fit_sources(field, patch, own, ROUGH).deviance,
-        blend_pvalue(patch, fit, problem.jacobian, covariance, window, seed),
+        rest[: len(block) - 1],
+        fit.cost - fit_sources(field, patch, own, ROUGH).cost,
+        blend_pvalue(fit, ks_window(patch, own[: len(block)]), seed),
     )
 
 

@@ -11,27 +11,23 @@ from .._typing import BoolArray, FloatArray, IntArray
 from .._utils.threads import working
 from ..data.coordinates import pixel_to_icrs
 from ..data.plane import to_pixels
-from ..fitting.blends import MOST_NEIGHBOURS, OVERLAP, blocks
-from ..fitting.likelihood import ROUGH, fit_sources
+from ..fitting.blends import MOST_NEIGHBOURS, OVERLAP, block_patch, blocks
+from ..fitting.likelihood import fit_sources
 from ..fitting.patch import make_patch
+from ..fitting.psf_error import misplaced_light
 from ..flags import SourceFlag
 from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, OTHER
-from ..model.sources import FLUX, LOG_WIDTH, POINT, SHAPE, X, Y, neighbours, sizes
+from ..model.sources import FLUX, LOG_WIDTH, POINT, PSF_LIKE, SHAPE, X, Y, neighbours, sizes
 from ..search.candidates import find_peaks
-from ..search.comparison import PSF_LIKE, sure_gain
-from ..search.joint.analysis import Analysis
-from ..search.joint.evidence import Budget
 from ..search.measure import POOR_FIT, is_extended
-from ..search.misfit import MISFIT_SIGMAS, PSF_ERROR, block_misfit
-from ..search.rounds import Criteria
-from ..search.thresholds import CONFIRMING_SIGMAS
+from ..search.result import Analysis
+from ..search.rounds import BROAD
 from .goodness import FieldTest
 from .pictures import exposed_cells
 
-#: The share of a source's light up to which a misfit is put down to the PSF.
-PSF_LIKE_MISFIT = MISFIT_SIGMAS * PSF_ERROR
-_WIDE = 3.0  # times the PSF's width, as in the search for extended sources
+_CLEAR_SIGMAS = 7.0  # from which a source shows its width
+_HOSTING = 0.1  # of an excess: a neighbour's light from which that is named
 _MOST_REFITS = 1000  # of peaks; any more are judged with their neighbours held
 _ZONES = (2, 3, 6, 12)  # along the field, in which a smooth error is sought
 
@@ -62,13 +58,11 @@ def find_faults(analysis: Analysis, ids: IntArray, tests: Sequence[FieldTest]) -
 
 
 def _residuals(analysis: Analysis, ids: IntArray) -> list[dict[str, Any]]:
-    model, settings, files = analysis.model, analysis.settings, len(analysis.members) > 1
+    model, thresholds = analysis.model, analysis.thresholds
     if not any(dataset.pixels.counts.any() for dataset in model.datasets):
         return []
-    budget = Budget.of(files=files, bands=bool(analysis.cuts), time=settings.use_time)
-    thresholds = Criteria(settings.allowed * budget.main, settings.exact_psf).thresholds(model)
     judged: list[tuple[FloatArray, str, float, float, int | None]] = []
-    for stretch in (1.0, _WIDE):
+    for stretch in (1.0, BROAD):
         peaks = find_peaks(model, thresholds, stretch)
         # A neighbour may have taken much of a point's light, which only a refit gives back.
         peaks = peaks[peaks.gains > (peaks.promising if stretch == 1 else peaks.certain)]
@@ -99,7 +93,7 @@ def _on_artefacts(analysis: Analysis, sources: FloatArray) -> BoolArray:
     """Mark the sources on a streak, a stray-light arc or a piled-up core of any exposure."""
     flags = [
         view.artefacts.flags(*to_pixels(dataset, sources[:, [X, Y]]).T)
-        for view, dataset in zip(analysis.views, analysis.model.datasets, strict=True)
+        for view, dataset in zip(analysis.exposures, analysis.model.datasets, strict=True)
     ]
     return np.bitwise_or.reduce(flags) & (SourceFlag.STREAK | SourceFlag.PILE_UP) > 0
 
@@ -114,7 +108,7 @@ def _host(model: FieldModel, peak: FloatArray) -> int | None:
     radii = np.hypot(*(sources[:, [X, Y]] - peak[[X, Y]]).T) / widths
     light = sources[:, FLUX] * (sizes(peak[None]) / widths) ** 2 * (1 + 2.4 * radii**2) ** -1.5
     k = int(light.argmax())
-    return k if light[k] > PSF_ERROR * peak[FLUX] else None
+    return k if light[k] > _HOSTING * peak[FLUX] else None
 
 
 def _likely_cause(
@@ -124,33 +118,36 @@ def _likely_cause(
     field, members = model.field, neighbours(model.sources, peak, OVERLAP, MOST_NEIGHBOURS)
     start = np.vstack([peak, model.sources[members]])
     start[0, SHAPE] = POINT  # it keeps the width at which it was found
-    patch = make_patch(field, model.sources, members, start, 0.0)
-    fewer, more = (fit_sources(field, patch, each, ROUGH) for each in (start[1:], start))
-    gain = fewer.deviance - more.deviance
-    slight = host is not None and peak[FLUX] < PSF_LIKE_MISFIT * model.sources[host, FLUX]
-    if slight and sure_gain(patch, fewer, more, PSF_ERROR) < needed:
-        is_wide = model.sources[host, LOG_WIDTH] > np.log(PSF_LIKE)
-        return "shape" if is_wide else "psf", gain, peak[FLUX]
-    if gain < needed:
+    patch = make_patch(field, model.sources, members, start)
+    exact = patch.without_modes()._replace(roughness=0 * patch.roughness)
+    fewer, more, *if_exact = (
+        fit_sources(field, p, each) for p in (patch, exact) for each in (start[1:], start)
+    )
+    gain = if_exact[0].cost - if_exact[1].cost
+    if fewer.cost - more.cost > needed:
+        return "source", gain, more.sources[0, FLUX]
+    if host is None or gain < needed:
         return "background", gain, peak[FLUX]
-    return "source", gain, more.sources[0, FLUX]
+    return "shape" if model.sources[host, LOG_WIDTH] > np.log(PSF_LIKE) else "psf", gain, peak[FLUX]
 
 
 def _failed_blend(analysis: Analysis, block: IntArray, ids: IntArray) -> dict[str, Any]:
     model = analysis.model
+    patch, members = block_patch(model.field, model.sources, block)
+    fit = fit_sources(model.field, patch.without_modes(), model.sources[members])
     return {
         "ids": sorted(ids[block].tolist()),
         "sigma": _rounded(np.linalg.norm(model.signal_to_noise(model.sources[block]))),
         "pvalue": _rounded(np.nanmin(analysis.measurements.ks_pvalue[block])),
         "artefact": bool(_on_artefacts(analysis, model.sources[block]).any()),
-        "misfit": _rounded(block_misfit(model, block)),
+        "misfit": _rounded(misplaced_light(fit)),
         "extended": bool(is_extended(model)[block].any()),
     }
 
 
 def _worst_zone(analysis: Analysis, m: int) -> dict[str, Any]:
     """Describe the part of an exposure in which the total counts differ most from the model's."""
-    model = analysis.views[m].model
+    model = analysis.exposures[m].model
     worst: dict[str, Any] = {}
     least = np.inf
     cells = exposed_cells(model, 100**2, 1000)
@@ -180,7 +177,7 @@ def _worst_zone(analysis: Analysis, m: int) -> dict[str, Any]:
 
 
 def _widths(model: FieldModel) -> dict[str, Any]:
-    bright = model.sources[model.signal_to_noise(model.sources) > CONFIRMING_SIGMAS]
+    bright = model.sources[model.signal_to_noise(model.sources) > _CLEAR_SIGMAS]
     own = np.exp(bright[bright[:, SHAPE] > POINT, LOG_WIDTH])
     ratio = _rounded(np.median(own)) if len(own) else 1.0
     return {"n_bright": len(bright), "n_fitted": len(own), "ratio": ratio}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..fitting.field_statistic import FieldStatistic, exact_photons
 from ..model.field import FieldModel
-from ..search.engine import Solution
+from ..search.exposures import Exposure
 from ..stats.checks import as_integer
 from ..stats.correlation import correlation_coefficient, image_correlation
 
@@ -40,10 +40,10 @@ class FieldTest:
     pvalue: float
 
 
-def field_test(solution: Solution, *, n_resamples: int = N_RESAMPLES) -> FieldTest:
+def field_test(exposure: Exposure, *, n_resamples: int = N_RESAMPLES) -> FieldTest:
     """Test a solution's model against the whole field; `n_resamples` of 0 skips the p-value."""
-    settings, n_resamples = solution.settings, as_integer(n_resamples, "n_resamples", 0)
-    return model_test(solution.model, settings.seed, n_resamples, smoothed=settings.smoothed)
+    settings, n_resamples = exposure.settings, as_integer(n_resamples, "n_resamples", 0)
+    return model_test(exposure.model, settings.seed, n_resamples, smoothed=settings.smoothed)
 
 
 def model_test(model: FieldModel, seed: int, n_resamples: int, *, smoothed: bool) -> FieldTest:

@@ -7,8 +7,8 @@ import numpy as np
 from .._typing import FloatArray
 from ..data.clock import clock_offsets, equal_slices, has_times, live_intervals, live_time
 from ..model.sources import sizes
-from ..search.joint.analysis import Analysis
 from ..search.measure import place_seeds
+from ..search.result import Analysis
 from ..stats.rings import ring_pvalue
 from ..stats.variability import constancy_pvalue
 from .photons import SourcePhotons, over_sources
@@ -42,7 +42,7 @@ class Clock:
         self.files, self.edges, self.exposure = list(intervals), np.empty(0), np.empty((0, 0))
         self.times: list[FloatArray | None] = []
         for m, dataset in zip(analysis.parts.member, analysis.parts.model.datasets, strict=True):
-            file, times = analysis.members[m].file, dataset.observation.times
+            file, times = analysis.exposures[m].file, dataset.observation.times
             self.times.append(times + offsets[file] if file in intervals else None)
         if intervals:
             self.edges = equal_slices(list(intervals.values()), N_BINS)
@@ -53,7 +53,7 @@ def source_marks(analysis: Analysis, scales: FloatArray) -> tuple[list[Marks], C
     """Measure each source, whose counts are its fluxes in the parts times its row of `scales`."""
     model, clock, seed = analysis.parts.model, Clock(analysis), analysis.settings.seed
     energies = [dataset.observation.energies for dataset in model.datasets]
-    file_of = np.array([analysis.members[m].file for m in analysis.parts.member])
+    file_of = np.array([analysis.exposures[m].file for m in analysis.parts.member])
     seeds, widths = place_seeds(model, model.sources, seed), sizes(model.sources)
 
     def measure(photons: SourcePhotons) -> Marks:

@@ -18,8 +18,10 @@ from ..data.dataset import Dataset
 from ..data.inputs import event_pixels
 from ..data.plane import to_pixels
 from ..fitting.free_fluxes import BlendFit, over_blends
+from ..fitting.likelihood import linearise
+from ..fitting.patch import Patch
 from ..model.field import FieldModel
-from ..model.light import CELL_X, CELL_Y, EXPOSURE, add_light, optics_of
+from ..model.light import CELL_X, CELL_Y, unit_light
 from ..model.sources import FLUX, SHARES, X, Y, reaches
 from ..model.window import FARTHEST
 
@@ -62,22 +64,24 @@ def over_sources(
     sorted_events = [_by_height(dataset) for dataset in model.datasets]
 
     def weigh(blend: BlendFit) -> dict[int, Result]:
-        patch = blend.patch._replace(stiffness=np.full(len(model.datasets), _FREE_LEVEL))
-        blend = BlendFit(model, blend.rows, patch, blend.fit)
-        found = [_on_patch(blend, d, *events) for d, events in enumerate(sorted_events)]
+        patch = blend.fit.patch._replace(stiffness=np.full(len(model.datasets), _FREE_LEVEL))
+        fit, results = linearise(model.field, patch, blend.fit.sources, blend.fit), {}
+        found = [
+            _on_patch(model.datasets[d], patch, d, *each) for d, each in enumerate(sorted_events)
+        ]
         index, cell, places = (np.concatenate(column) for column in zip(*found, strict=True))
-        slopes, results = blend.jacobian[:, cell] / blend.fit.expected[cell], {}
-        for k, row in enumerate(blend.rows.tolist()):
-            source, fluxes = blend.fit.sources[k], blend.fluxes(k)
-            probability = source[FLUX] * source[SHARES:] @ slopes[fluxes]
-            weight = scales[row] @ blend.covariance[fluxes] @ slopes
-            offsets = places - source[[X, Y]]
-            results[row] = work(
-                SourcePhotons(row, blend.dataset[cell], index, offsets, probability, weight)
-            )
+        dataset, rows = patch.dataset[cell], blend.rows.tolist()
+        wanted = np.zeros((len(rows), *fit.values.shape))
+        wanted[range(len(rows)), :, fit.first[: len(rows)]] = scales[rows]
+        weights = fit.changes(fit.covariance.times(wanted))[:, cell] / fit.variance[cell]
+        for k, (row, weight) in enumerate(zip(rows, weights, strict=True)):
+            source = fit.sources[k]
+            light = source[FLUX] * source[SHARES:][dataset] * fit.jacobian[fit.first[k], cell]
+            probability, offsets = light / fit.expected[cell], places - source[[X, Y]]
+            results[row] = work(SourcePhotons(row, dataset, index, offsets, probability, weight))
         return results
 
-    found = over_blends(model, weigh, np.inf, margin=_SKY)[1]
+    found = over_blends(model, weigh, np.inf, margin=_SKY, smooth=True)[1]
     results = {row: result for each in found for row, result in each.items()}
     return [results[row] for row in range(len(model.sources))]
 
@@ -90,10 +94,9 @@ def _by_height(dataset: Dataset) -> tuple[IntArray, FloatArray]:
 
 
 def _on_patch(
-    blend: BlendFit, d: int, order: IntArray, events: FloatArray
+    dataset: Dataset, patch: Patch, d: int, order: IntArray, events: FloatArray
 ) -> tuple[IntArray, IntArray, FloatArray]:
     """Return the index, the cell and the place on the plane of a dataset's photons on a patch."""
-    dataset, patch = blend.model.datasets[d], blend.patch
     cells = np.arange(patch.starts[d], patch.starts[d + 1])
     if not len(cells) or not len(order):
         return order[:0], order[:0], np.empty((0, 2))
@@ -113,22 +116,18 @@ def _on_patch(
 
 def probabilities(model: FieldModel, d: int) -> tuple[IntArray, IntArray, FloatArray]:
     """Return photons of a dataset, sources, and the chance that the one came from the other."""
-    dataset, field = model.datasets[d], model.field
+    dataset, frame = model.datasets[d], model.field.frames[d]
     events = dataset.observation.events
     assert events is not None
     places, pixel = dataset.from_pixels(events), event_pixels(events, dataset.shape)[1]
-    cells = np.zeros((CELL_Y + 1, len(events)))
-    cells[CELL_X : CELL_Y + 1], maps = places.T, dataset.pixels
-    cells[EXPOSURE] = maps.exposure.ravel()[pixel] if len(maps.exposure) else 1.0
+    exposure = dataset.exposure[np.unravel_index(pixel, dataset.shape)]
     total = model.with_sources(model.sources[:0]).expected(1.0, d).ravel()[pixel]
-    tree, finest = KDTree(places), np.zeros(len(model.datasets), np.int64)
+    tree = KDTree(places)
     found = [(pixel[:0], pixel[:0], total[:0])]
     for k, (source, reach) in enumerate(zip(model.sources, reaches(model.sources), strict=True)):
         near = np.array(tree.query_ball_point(source[[X, Y]], FARTHEST * reach), np.int64)
-        light, n = np.zeros(len(near)), len(near)
-        own, flux = np.ascontiguousarray(cells[:, near]), source[FLUX] * source[SHARES + d]
-        optics, slopes = optics_of(field, source, finest)[d], np.empty((0, n))
-        add_light(light, np.empty(n), slopes, own, (0, n), source, flux, optics, field.planes)
+        light = unit_light(frame, source, 0, places[near].T, exposure[near])[0]
+        light *= source[FLUX] * source[SHARES + d]
         total[near] += light
         lit = light > 1e-6 * total[near]
         found.append((near[lit], np.full(lit.sum(), k), light[lit]))

@@ -8,9 +8,8 @@ from .._typing import FloatArray
 from ..fitting.linear import light_in
 from ..flags import SourceFlag
 from ..model.light import BACKGROUND, COUNTS, EXPOSURE, OTHER
-from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, X, Y, as_points
-from ..search.comparison import PSF_LIKE
-from ..search.engine import Solution
+from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, PSF_LIKE, X, Y, as_points
+from ..search.exposures import Exposure
 
 _MOST_SOURCES, _LEAST_SIGMAS = 20, 4.0
 _EDGES = np.array([0, 0.2, 0.35, 0.5, 0.7, 0.9, 1.2, 1.6, 2.1, 2.8, 3.7, 5.0])  # FWHM
@@ -27,11 +26,11 @@ class RadialProfile:
     psf: FloatArray
 
 
-def radial_profile(solution: Solution) -> RadialProfile | None:
+def radial_profile(exposure: Exposure) -> RadialProfile | None:
     """Stack one exposure's brightest compact sources; None if it has none."""
-    model, sources = solution.model, solution.model.sources
+    model, sources = exposure.model, exposure.model.sources
     sigmas = model.signal_to_noise(sources)
-    piled_up = solution.artefacts.flags(sources[:, X], sources[:, Y]) & SourceFlag.PILE_UP > 0
+    piled_up = exposure.artefacts.flags(sources[:, X], sources[:, Y]) & SourceFlag.PILE_UP > 0
     usable = (sigmas > _LEAST_SIGMAS) & (sources[:, LOG_WIDTH] < np.log(PSF_LIKE)) & ~piled_up
     chosen = sources[usable][np.argsort(-sigmas[usable], kind="stable")[:_MOST_SOURCES]]
     sums = np.zeros((6, len(_EDGES) - 1))

@@ -17,8 +17,8 @@ from ..model.field import FieldModel
 from ..model.sources import neighbours
 from ..search.candidates import find_peaks
 from ..search.classic.peaks import highest_residual
-from ..search.engine import Solution
-from ..search.measure import FIRM
+from ..search.exposures import Exposure
+from ..search.measure import FIRM, Measurements
 from ..search.rounds import Criteria
 from ..stats.checks import as_integer
 from .goodness import N_RESAMPLES, model_test
@@ -30,13 +30,13 @@ _LENIENT = Criteria(1.0)
 _MOST_ADDED = 20
 
 
-def step_table(solution: Solution) -> QTable:
+def step_table(exposure: Exposure, measurements: Measurements) -> QTable:
     """Test nested best fits, up to the solution's and the one with a source more.
 
     With over 8 sources only the last steps are listed. A step is ``marginal`` if the source that
     it adds was turned down, or has a ``p_false`` above 0.01.
     """
-    n, settings = len(solution.model.sources), solution.settings
+    n, settings = len(exposure.model.sources), exposure.settings
     n_fewer = min(max(n - 1, 1), n) if n <= _FEW_SOURCES else _LAST_STEPS
     smoothed = settings.smoothed
 
@@ -44,14 +44,14 @@ def step_table(solution: Solution) -> QTable:
         test = model_test(model, settings.seed, n_resamples, smoothed=smoothed)
         return [len(model.sources), test.cc, test.z, test.z_err, test.pvalue]
 
-    rows = [row(solution.model, N_RESAMPLES)]
+    rows = [row(exposure.model, N_RESAMPLES)]
     marginal: list[bool] = []
-    doubtful = list(solution.measurements.p_false > FIRM)
-    for model, dropped in islice(_thinned(solution), n_fewer):
+    doubtful = list(measurements.p_false > FIRM)
+    for model, dropped in islice(_thinned(exposure), n_fewer):
         rows.insert(0, row(model))
         marginal.insert(0, doubtful.pop(dropped))
     marginal.insert(0, any(doubtful))
-    rows.append(row(_with_one_more(solution.model, smoothed)))
+    rows.append(row(_with_one_more(exposure.model, smoothed)))
     table = QTable(rows=rows, names=["n_sources", "cc", "z", "z_err", "pvalue"])
     table["marginal"] = np.array([*marginal, True])
     for name in ("cc", "z", "z_err", "pvalue"):
@@ -59,28 +59,28 @@ def step_table(solution: Solution) -> QTable:
     return table
 
 
-def best_model(solution: Solution, n_sources: int) -> FieldModel:
+def best_model(exposure: Exposure, n_sources: int) -> FieldModel:
     """Return the best fit with `n_sources`, by the solution's own method, as a new model.
 
     The weakest source is dropped, or one is added, and the rest refitted, as often as needed. The
     background keeps its shape, and has its level refitted.
     """
-    n_sources, n = as_integer(n_sources, "n_sources", 0), len(solution.model.sources)
+    n_sources, n = as_integer(n_sources, "n_sources", 0), len(exposure.model.sources)
     if n_sources > n + _MOST_ADDED:
         raise InputError(
             f"n_sources is {n_sources}, but the field has {n}. Ask for {n + _MOST_ADDED} at most."
         )
     if n_sources < n:
-        return next(islice(_thinned(solution), n - n_sources - 1, None))[0]
-    model = solution.model.with_sources(solution.model.sources)
+        return next(islice(_thinned(exposure), n - n_sources - 1, None))[0]
+    model = exposure.model.with_sources(exposure.model.sources)
     for _ in range(n_sources - n):
-        model = _with_one_more(model, solution.settings.smoothed)
+        model = _with_one_more(model, exposure.settings.smoothed)
     return model
 
 
-def _thinned(solution: Solution) -> Iterator[tuple[FieldModel, int]]:
+def _thinned(exposure: Exposure) -> Iterator[tuple[FieldModel, int]]:
     """Yield models with ever fewer sources, and the index that the dropped one had in the last."""
-    model, smoothed = solution.model, solution.settings.smoothed
+    model, smoothed = exposure.model, exposure.settings.smoothed
     while len(model.sources):
         weakest = np.argsort(model.signal_to_noise(model.sources), kind="stable")[:_FEW_SOURCES]
         trials = []
@@ -115,7 +115,7 @@ def _local_fit(
     else:
         patch = make_patch(model.field, model.sources, members, np.vstack([own, start]), 0.0)
         before, after = (fit_sources(model.field, patch, each, ROUGH) for each in (own, start))
-    return after.deviance - before.deviance, model.replacing(members, after.sources)
+    return after.cost - before.cost, model.replacing(members, after.sources)
 
 
 def _settled(model: FieldModel, smoothed: bool) -> FieldModel:

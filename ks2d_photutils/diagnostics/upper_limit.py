@@ -13,10 +13,10 @@ from ..fitting.likelihood import ROUGH, fit_sources, linearise
 from ..fitting.patch import Patch, make_patch
 from ..model.field import FieldModel
 from ..model.frames import Field
-from ..model.light import OTHER
+from ..model.light import BACKGROUND, COUNTS, OTHER
 from ..model.sources import FLUX, HELD, LOG_WIDTH, PSF_FWHM, X, Y, as_points, neighbours
 
-_SAME_SOURCE = 13.8  # deviance that fixing a source at its true place costs once in 1000 times
+_SAME_SOURCE = 13.8  # cost that fixing a source at its true place costs once in 1000 times
 _WIDEST_POINT = 2.0  # times the PSF's width, which chance may give a faint point source
 _NODES, _LEAST_NODES = 25, 14
 
@@ -30,7 +30,7 @@ def flux_limit(model: FieldModel, x: float, y: float, confidence: float) -> floa
     members = neighbours(model.sources, probe[0], 1.5 * OVERLAP, MOST_NEIGHBOURS)
     sources = model.sources[members]
     patch = make_patch(field, model.sources, members, np.vstack([sources, probe]), 0.0)
-    light = linearise(field, patch, probe, np.ones(len(model.datasets)))[0].jacobian[FLUX]
+    light = linearise(field, patch, probe).jacobian[FLUX]
     if not light.sum() > 1e-9:
         return np.inf
     limit = _limit(_profile(field, patch, light, sources), 1 / light.sum(), confidence)
@@ -49,29 +49,29 @@ def _same_source(field: Field, patch: Patch, sources: FloatArray, probe: FloatAr
         return None
     nearest, sources = int(gaps.argmin()), sources.copy()
     sources[nearest] = as_points(sources)[nearest]
-    free = fit_sources(field, patch, sources, ROUGH).deviance
+    free = fit_sources(field, patch, sources, ROUGH).cost
     sources[nearest, [X, Y, HELD]] = probe[X], probe[Y], 1
-    return (
-        nearest
-        if fit_sources(field, patch, sources, ROUGH).deviance < free + _SAME_SOURCE
-        else None
-    )
+    return nearest if fit_sources(field, patch, sources, ROUGH).cost < free + _SAME_SOURCE else None
 
 
 def _profile(
     field: Field, patch: Patch, light: FloatArray, sources: FloatArray
 ) -> Callable[[float], float]:
-    """Return the least deviance as a function of the flux that multiplies `light`."""
+    """Return the least cost as a function of the flux that multiplies `light`."""
+    # The neighbours' light is rough, but roughness cannot change the source's own total.
+    theirs = light @ (linearise(field, patch, sources).expected - patch.cells[BACKGROUND])
+    share = theirs / max(light @ patch.cells[COUNTS], theirs, 1e-99)
+    patch = patch._replace(roughness=patch.roughness * share**2)
 
-    def deviance(flux: float) -> float:
+    def cost(flux: float) -> float:
         cells = patch.cells.copy()
         cells[OTHER] += flux * light
-        return fit_sources(field, patch._replace(cells=cells), sources, ROUGH / 4).deviance
+        return fit_sources(field, patch._replace(cells=cells), sources, ROUGH / 4).cost
 
-    return deviance
+    return cost
 
 
-def _limit(deviance: Callable[[float], float], scale: float, confidence: float) -> float:
+def _limit(cost: Callable[[float], float], scale: float, confidence: float) -> float:
     """Return the larger of the Bayesian limit, for a flat prior, and the likelihood-ratio limit.
 
     The first is right for few counts, where the second is too low. The second is right where a
@@ -79,10 +79,10 @@ def _limit(deviance: Callable[[float], float], scale: float, confidence: float) 
     """
     rise = max(float(ndtri(confidence)), 0.0) ** 2
     negligible = 10 - 2 * np.log(1 - confidence)
-    fluxes, values = [0.0, scale], [deviance(0.0), deviance(scale)]
+    fluxes, values = [0.0, scale], [cost(0.0), cost(scale)]
     while values[-1] < min(values) + negligible:
         fluxes.append(2 * fluxes[-1])
-        values.append(deviance(fluxes[-1]))
+        values.append(cost(fluxes[-1]))
     nodes, heights = np.array(fluxes), np.array(values)
     for zoom in range(12):
         matter = np.flatnonzero(heights < heights.min() + negligible)
@@ -90,7 +90,7 @@ def _limit(deviance: Callable[[float], float], scale: float, confidence: float) 
             break
         low, high = np.sqrt(nodes.take([matter[0] - 1, matter[-1] + 1], mode="clip"))
         nodes = np.linspace(low, high, _NODES) ** 2  # closer where the curve is steep
-        heights = np.array([deviance(flux) for flux in nodes])
+        heights = np.array([cost(flux) for flux in nodes])
     fine = np.linspace(nodes[0], nodes[-1], 2000)
     curve = PchipInterpolator(np.sqrt(nodes), heights)(np.sqrt(fine))
     curve -= curve.min()

@@ -8,12 +8,11 @@ from scipy import sparse
 
 from .._typing import BoolArray, FloatArray, IntArray
 from .._utils.compiled import kernel
-from .._utils.optimiser import invert_information
 from ..model.field import FieldModel
 from ..model.frames import Field
-from ..model.sources import FLUX, HELD, PSF_FWHM, X, Y, chosen, n_fluxes, neighbours
+from ..model.sources import FLUX, HELD, PSF_FWHM, X, Y, neighbours
 from .background import with_fitted_background
-from .likelihood import FINE, first_parameters, fit_sources, linearise
+from .likelihood import FINE, fit_sources, linearise
 from .patch import Patch, make_patch
 
 BLEND_RADIUS = 2.0  # FWHM
@@ -34,19 +33,20 @@ def close_pairs(sources: FloatArray, radii: FloatArray) -> IntArray:
 @kernel
 def _sweep(x: FloatArray, y: FloatArray, radii: FloatArray) -> IntArray:
     """Find the overlaps among discs that are sorted by their lowest points."""
-    pairs = np.empty((2, 0), np.int64)
+    pairs = np.zeros((2, 0), np.int64)
     for _ in range(2):  # to count them, and to list them
         size = 0
         for a in range(len(x)):
             for b in range(a + 1, len(x)):
                 if y[b] - radii[b] > y[a] + radii[a]:
                     break
-                if (x[a] - x[b]) ** 2 + (y[a] - y[b]) ** 2 < (radii[a] + radii[b]) ** 2:
+                dx, dy, span = x[a] - x[b], y[a] - y[b], radii[a] + radii[b]
+                if dx * dx + dy * dy < span * span:
                     if size < pairs.shape[1]:
                         pairs[0, size], pairs[1, size] = a, b
                     size += 1
         if size > pairs.shape[1]:
-            pairs = np.empty((2, size), np.int64)
+            pairs = np.zeros((2, size), np.int64)
     return pairs
 
 
@@ -63,6 +63,19 @@ def blend_labels(sources: FloatArray) -> IntArray:
     """Label the chains of sources within `BLEND_RADIUS` of each other."""
     # The PSF's width, not each source's: an extended one would chain all that lies on it.
     return chains(sources, BLEND_RADIUS / 2 * sources[:, PSF_FWHM])
+
+
+def is_alone(sources: FloatArray) -> BoolArray:
+    """Mark the sources that are in no blend."""
+    labels = blend_labels(sources)
+    return np.bincount(labels)[labels] == 1
+
+
+def blended_with(sources: FloatArray, rows: BoolArray) -> BoolArray:
+    """Mark some rows, and the sources within `BLEND_RADIUS` of those."""
+    pairs, marked = close_pairs(sources, BLEND_RADIUS / 2 * sources[:, PSF_FWHM]), rows.copy()
+    marked[pairs[:, rows[pairs].any(axis=0)]] = True
+    return marked
 
 
 def blocks(sources: FloatArray) -> list[IntArray]:
@@ -84,36 +97,29 @@ def _cut(blend: IntArray, places: FloatArray) -> Iterator[IntArray]:
         yield from _cut(np.sort(half), places)
 
 
-@kernel
 def block_members(sources: FloatArray, block: IntArray) -> IntArray:
     """Return the rows of a block, followed by those of the neighbours that overlap it."""
-    members, size = np.empty(len(block) * (MOST_NEIGHBOURS + 1), np.int64), 0
-    for k in range(-1, len(block)):
-        rows = block if k < 0 else neighbours(sources, sources[block[k]], OVERLAP, MOST_NEIGHBOURS)
-        for row in rows:
-            is_new = True
-            for earlier in range(size):
-                is_new &= members[earlier] != row
-            if is_new:
-                members[size] = row
-                size += 1
-    return members[:size]
+    members = dict.fromkeys(block.tolist())
+    for row in block:
+        members |= dict.fromkeys(
+            neighbours(sources, sources[row], OVERLAP, MOST_NEIGHBOURS).tolist()
+        )
+    return np.array(list(members), np.int64)
 
 
-@kernel
 def block_patch(
-    field: Field, sources: FloatArray, block: IntArray, margin: float
+    field: Field, sources: FloatArray, block: IntArray, margin: float = 0.0
 ) -> tuple[Patch, IntArray]:
     """Return the patch of a block and its neighbours, and their `block_members`."""
     members = block_members(sources, block)
-    return make_patch(field, sources, members, chosen(sources, members), margin), members
+    return make_patch(field, sources, members, sources[members], margin), members
 
 
 def refit_sources(model: FieldModel) -> FieldModel:
     """Fit each blend in turn."""
     sources = model.sources.copy()
     for block in blocks(sources):
-        patch, members = block_patch(model.field, sources, block, 0.0)
+        patch, members = block_patch(model.field, sources, block)
         sources[members] = fit_sources(model.field, patch, sources[members], FINE).sources
     return model.with_sources(sources)
 
@@ -157,28 +163,12 @@ def outshone(sources: FloatArray, strength: FloatArray, factor: float = 1.0) -> 
     return marked
 
 
-@kernel
-def covariance_of(information: FloatArray, sources: FloatArray) -> FloatArray:
-    """Invert a Fisher matrix. Held positions have no variance."""
-    first, information = first_parameters(sources), information.copy()
-    for k in range(len(sources)):
-        x = first[k] + n_fluxes(sources[k])
-        for a in range(x, x + 2 * int(sources[k, HELD])):
-            for b in range(len(information)):
-                information[a, b] = information[b, a] = 0.0
-            information[a, a] = 1e300
-    return invert_information(information)
-
-
 def _flux_sigmas(model: FieldModel) -> FloatArray:
-    sources, n_datasets = model.sources, len(model.datasets)
+    sources = model.sources
     sigmas = np.zeros(len(sources))
     for block in blocks(sources):
-        patch, members = block_patch(model.field, sources, block, 0.0)
-        problem, _, information = linearise(
-            model.field, patch, sources[members], np.ones(n_datasets)
-        )
-        covariance = covariance_of(information, sources[members])
-        for k, a in zip(block, problem.first, strict=False):
-            sigmas[k] = sources[k, FLUX] / np.sqrt(covariance[a, a])
+        patch, members = block_patch(model.field, sources, block)
+        fit = linearise(model.field, patch, sources[members])
+        variances = fit.covariance.within().diagonal()[fit.first[: len(block)]]
+        sigmas[block] = sources[block, FLUX] / np.sqrt(variances)
     return sigmas

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from .._typing import FloatArray, IntArray
 from ..model.field import FieldModel
-from ..model.sources import LOG_WIDTH, PSF_FWHM, ROUND, SHARES, X, Y
-from ..model.transfer import fluxes_of, placed
+from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, PSF_LIKE, ROUND, SHARES, X, Y
+from ..model.transfer import fluxes_of
 from ..psf.local import LOG_FWHM
 from .free_fluxes import BlendFit, over_blends
 from .likelihood import LEAST_EXPOSED, ROUGH
@@ -18,7 +17,6 @@ from .likelihood import LEAST_EXPOSED, ROUGH
 # hidden neighbour: in FWHM of position, and in log width. So no bright one outweighs all the rest.
 _SCATTER = 0.02
 _WIDTH_PRIOR = 0.25
-_COMPACT = np.log(1.5)
 _CLEAR = 2.5  # times the error of a flux, which at few counts is about four standard deviations
 _OUTLYING = 3.0  # standard deviations, beyond which a blend counts for less
 
@@ -36,11 +34,12 @@ class Pointings:
     covariance: FloatArray
     measured: np.ndarray
 
-    def position_covariance(self, blend: BlendFit, k: int) -> FloatArray:
-        """Return what the offsets' errors add to that of a source's x and y."""
-        response = blend.test(_slopes(blend, self.group, (X, Y), range(len(blend.fit.sources))))[3]
-        response = response[:, [blend.parameter(k, X), blend.parameter(k, Y)]]
-        return response.T @ self.covariance @ response
+    def position_covariances(self, blend: BlendFit) -> FloatArray:
+        """Return what the offsets' errors add to that of x and y, for each of a blend's rows."""
+        response = blend.test(_slopes(blend, self.group, (X, Y), range(len(blend.fit.sources))))[2]
+        places = blend.fit.first[: len(blend.rows), None] + np.array([X, Y])
+        response = response[:, 0, places].transpose(1, 2, 0)
+        return response @ self.covariance @ response.transpose(0, 2, 1)
 
 
 def shifted(model: FieldModel, steps: FloatArray) -> FieldModel:
@@ -49,7 +48,7 @@ def shifted(model: FieldModel, steps: FloatArray) -> FieldModel:
     for dataset, step in zip(model.datasets, steps, strict=True):
         affine = dataset.to_pixels.copy()
         affine[:, 2] += affine[:, :2] @ step
-        datasets.append(placed(dataset, affine))
+        datasets.append(dataset.retaining_table(to_pixels=affine))
     return model.with_datasets(*datasets)
 
 
@@ -69,19 +68,18 @@ def fit_pointings(
     return shifted(model, step[group]), pointings
 
 
-def fit_widths(model: FieldModel, group: IntArray) -> tuple[FieldModel, FloatArray, float]:
+def fit_widths(model: FieldModel, group: IntArray) -> tuple[FieldModel, FloatArray]:
     """Stretch each group's PSF so that sources are as wide in all.
 
-    Return the factors too, and the chance of such factors if the PSFs were right. Every
-    source has a free width of its own here, so blends and extended ones do no harm.
+    Return the factors too. Every source has a free width of its own here, so blends and extended
+    ones do no harm.
     """
 
     def terms(blend: BlendFit) -> tuple[FloatArray, FloatArray]:
         return _terms(blend.with_shape(ROUND), group, (LOG_WIDTH,))
 
     model, found = over_blends(model, terms, ROUGH)
-    step, covariance = _combined(found, np.full(group.max() + 1, _WIDTH_PRIOR**-2))
-    chance = chdtrc(max(len(set(group)) - 1, 1), step @ np.linalg.solve(covariance, step))
+    step = _combined(found, np.full(group.max() + 1, _WIDTH_PRIOR**-2))[0]
     # The PSF of all the photons together is right already.
     weights = np.bincount(group, model.shares)
     # A linear step measures the change of the squared width.
@@ -91,27 +89,29 @@ def fit_widths(model: FieldModel, group: IntArray) -> tuple[FieldModel, FloatArr
         maps = dataset.psf.maps.copy()
         maps[LOG_FWHM] += np.log(factor)
         datasets.append(dataset.with_psf(replace(dataset.psf, maps=maps)))
-    return model.with_datasets(*datasets), stretch, float(chance)
+    return model.with_datasets(*datasets), stretch
 
 
 def _where_clear(blend: BlendFit, group: IntArray) -> BlendFit:
     """Leave out each source from the groups in which it may be noise, which has no position."""
     sources, in_group = blend.fit.sources.copy(), group == np.arange(group.max() + 1)[:, None]
     for k, fluxes in enumerate(fluxes_of(sources)):
-        variances = blend.covariance.diagonal()[blend.fluxes(k)] + 1e-9
-        seen = blend.exposed(k) >= LEAST_EXPOSED
+        variances = blend.flux_covariance(k).diagonal() + 1e-9
+        seen = blend.fit.exposed(k) >= LEAST_EXPOSED
         sources[k, SHARES:] *= (in_group @ (seen * fluxes**2 / variances) > _CLEAR**2)[group]
-    return replace(blend, fit=blend.fit._replace(sources=sources))
+    sources[:, FLUX] *= sources[:, SHARES:].sum(axis=1)
+    sources[:, SHARES:] /= np.maximum(sources[:, SHARES:].sum(axis=1, keepdims=True), 1e-30)
+    return blend.with_sources(sources)
 
 
 def _slopes(
     blend: BlendFit, group: IntArray, columns: Sequence[int], sources: Sequence[int]
 ) -> FloatArray:
     """Return the derivatives by a change in `columns` of some sources, in each group alone."""
-    common = np.zeros((len(columns), len(blend.dataset)))
+    common = np.zeros((len(columns), len(blend.fit.expected)))
     for k in sources:
-        common += blend.jacobian[[blend.parameter(k, column) for column in columns]]
-    in_group = group[blend.dataset] == np.arange(group.max() + 1)[:, None]
+        common += [blend.slope(k, column) for column in columns]
+    in_group = group[blend.fit.patch.dataset] == np.arange(group.max() + 1)[:, None]
     return (in_group[:, None] * common).reshape(len(in_group) * len(columns), -1)
 
 
@@ -120,7 +120,7 @@ def _terms(
 ) -> tuple[FloatArray, FloatArray]:
     """Return the score and the Fisher matrix that a blend gives, softened by its own scatter."""
     own = blend.fit.sources[: len(blend.rows)]
-    compact = np.flatnonzero(own[:, LOG_WIDTH] < _COMPACT).tolist()
+    compact = np.flatnonzero(own[:, LOG_WIDTH] < np.log(PSF_LIKE)).tolist()
     score, information = blend.test(_slopes(blend, group, columns, compact))[:2]
     scatter = _SCATTER * (own[0, PSF_FWHM] if X in columns else 1.0)
     softening = np.linalg.inv(np.eye(len(score)) + scatter**2 * information)

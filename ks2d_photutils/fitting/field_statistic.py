@@ -58,10 +58,7 @@ class FieldStatistic:
 
     def pvalue(self, n_resamples: int, *, extrapolate: bool = False) -> float:
         """Simulate until the p-value is known well enough; see `simulated_pvalue`."""
-        expected = self.refit.expected
-        draws = (
-            self._z_of(self._rng.poisson(expected).astype(float)).mean() for _ in range(n_resamples)
-        )
+        draws = (self._z_of(self.refit.draw(self._rng)).mean() for _ in range(n_resamples))
         return simulated_pvalue(self.z, draws, extrapolate=extrapolate)
 
     def _z_of(self, counts: FloatArray) -> FloatArray:

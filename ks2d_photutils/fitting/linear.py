@@ -4,11 +4,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._typing import FloatArray
+from .._typing import FloatArray, IntArray
 from ..model.field import FieldModel
-from ..model.light import BACKGROUND, COUNTS, KNOWN, OTHER
+from ..model.light import BACKGROUND, COUNTS, EXPOSURE, KNOWN, OTHER, unit_light
 from ..model.sources import FLUX, HELD, PSF_FWHM, SHAPE, X, Y, reaches, sizes
 from ..model.window import Window, centre, cut, illuminate
+from ..psf.error import mode_spreads
 from .smoothed import SMOOTHING, fit_weights
 
 _WING_CELLS = 150_000  # shared among the sources, for their wings beyond the radius of a fit
@@ -29,7 +30,8 @@ class LinearRefit:
         self.window, self.counts = window, window.images[COUNTS]
         self.expected = window.images[BACKGROUND] + window.images[OTHER]
         self.first = np.full(len(model.sources), -1)
-        slopes, weights = self._source_terms(model, smoothed)
+        self._scatter = np.zeros(self.counts.size)
+        slopes, weights, self._errors = self._source_terms(model, smoothed)
         self._prior, background = np.zeros(slopes.shape[0]), model.backgrounds[0]
         if np.isfinite(background.counts):
             level = window.images[BACKGROUND].ravel()
@@ -64,6 +66,17 @@ class LinearRefit:
             scores += rng.normal(size=scores.shape) * np.sqrt(self._prior)[:, None]
         return self._solver.solve(self._scale[:, None] * scores).T * self._scale
 
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        """Simulate the counts, with an error of the PSF at each source."""
+        if not self._errors.shape[0]:
+            return rng.poisson(self.expected).astype(float)
+        error = self._errors.T @ rng.normal(size=self._errors.shape[0])
+        lit = np.flatnonzero(self._scatter)
+        error[lit] += self._scatter[lit] * rng.normal(size=len(lit))
+        return rng.poisson(
+            np.maximum(self.expected + error.reshape(self.counts.shape), 0.0)
+        ).astype(float)
+
     def after(self, steps: FloatArray) -> FloatArray:
         """Return the expected counts after each of some steps."""
         return self.expected + (self.slopes.T @ steps.T).T.reshape(-1, *self.expected.shape)
@@ -72,10 +85,8 @@ class LinearRefit:
         """Return the expected counts after fitting to one image."""
         return self.after(self.steps(counts[None]))[0]
 
-    def _source_terms(
-        self, model: FieldModel, smoothed: bool
-    ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Return the derivatives by the sources' fitted parameters, and the weights of the fit."""
+    def _source_terms(self, model: FieldModel, smoothed: bool) -> tuple[sparse.csr_array, ...]:
+        """Return the slopes by the fitted parameters, the fit's weights, and the PSF's errors."""
         window, (height, width), sources = self.window, self.expected.shape, model.sources
         (left, bottom), (right, top) = (
             centre(window, 0.0, 0.0),
@@ -83,7 +94,9 @@ class LinearRefit:
         )
         affordable = window.size * np.sqrt(_WING_CELLS / max(len(sources), 1)) / 2
         radii = np.clip(affordable, reaches(sources), 8 * reaches(sources))
-        cells, slopes, weights = [np.zeros(0, np.int64)], [np.zeros(0)], [np.zeros(0)]
+        slopes: list[tuple[IntArray, FloatArray]] = []
+        weights, errors, frame = slopes.copy(), slopes.copy(), model.field.frames[0]
+        spreads, roughness = mode_spreads(model.field.prior), frame.dataset.psf_error.roughness
         for k, (source, radius) in enumerate(zip(sources, radii, strict=True)):
             x, y = source[[X, Y]]
             if max(left - x, x - right, bottom - y, y - top) > window.size:
@@ -103,16 +116,30 @@ class LinearRefit:
             weight = derivatives / np.maximum(self.expected.ravel()[index], 1e-100)
             if smoothed:
                 weight = fit_weights(derivatives, SMOOTHING * source[PSF_FWHM] / window.size)
-            self.first[k] = len(cells) - 1
-            cells += [index.ravel()] * len(derivatives)
-            slopes += list(derivatives.reshape(len(derivatives), -1))
-            weights += list(weight.reshape(len(derivatives), -1))
-        layout = np.concatenate(cells), np.cumsum([len(row) for row in cells])
-        shape = (len(cells) - 1, self.expected.size)
-        return (
-            sparse.csr_array((np.concatenate(slopes), *layout), shape),
-            sparse.csr_array((np.concatenate(weights), *layout), shape),
-        )
+            self.first[k] = len(slopes)
+            slopes += [(index, each) for each in derivatives]
+            weights += [(index, each) for each in weight]
+            # On cells wider than the PSF, its error moves little light from one to another.
+            if len(spreads) and window.size < sizes(source[None])[0]:
+                level = int(
+                    np.searchsorted(frame.sizes, window.size).clip(max=len(frame.sizes) - 1)
+                )
+                places = np.reshape(centre(stamp, columns, rows), (2, -1))
+                light, by_modes = unit_light(
+                    frame, source, level, places, stamp.images[EXPOSURE].ravel()
+                )
+                errors += [(index, each) for each in source[FLUX] * spreads[:, None] * by_modes]
+                rough = roughness * source[PSF_FWHM] / window.size
+                self._scatter[index.ravel()] += rough * source[FLUX] * light
+        return tuple(_as_rows(each, self.expected.size) for each in (slopes, weights, errors))
+
+
+def _as_rows(stamps: list[tuple[IntArray, FloatArray]], size: int) -> sparse.csr_array:
+    """Return a matrix with a row for each stamp: some cells, and the values in them."""
+    cells = np.concatenate([np.zeros(0, np.int64), *(index.ravel() for index, _ in stamps)])
+    values = np.concatenate([np.zeros(0), *(each.ravel() for _, each in stamps)])
+    starts = np.cumsum([0, *(index.size for index, _ in stamps)])
+    return sparse.csr_array((values, cells, starts), (len(stamps), size))
 
 
 def light_in(model: FieldModel, window: Window, source: FloatArray) -> FloatArray:

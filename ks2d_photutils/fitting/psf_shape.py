@@ -5,6 +5,7 @@ measurement is of the PSF, or of a round source wider than it, or of anything at
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..model.field import FieldModel
 from ..model.sources import E1, E2, ELLIPTICAL, LOG_WIDTH, POINT, SHAPE, X, Y
 from ..psf.family import GROWTH, N_PARAMETERS, SCALE, WINGS, PSFFamily, Term
 from .calibrators import Calibrators, measure_calibrators
-from .likelihood import NARROWEST
+from .cost import NARROWEST
 
 # Real point sources differ by about this much in log width, shear and wings, from their spectra
 # and from what the family leaves out. So no one bright source outweighs all the others.
@@ -23,7 +24,9 @@ _SCATTER = 0.025
 # in the sky is narrower than the PSF, so that takes more.
 _WIDER, _OTHER, _NARROWER = 13.0, 30.0, 45.0
 NARROW_PENALTY = _NARROWER - _WIDER
-_COOLING = (12.0, 4.0)  # times the scatter, on the way down from a far start
+# Times the scatter, on the way down from a far start. A PSF that no member of the family describes
+# ends on the way, if that gains a penalty which a few blends cannot pay.
+_COOLING, _LOOSER = (12.0, 5.0, 2.5, 1.0), 30.0
 _MOST_CALIBRATORS, _MOST_SCREENED = 80, 24
 _CLEAR_SIGMAS = 4.0
 _MOST_STEPS = 5
@@ -38,6 +41,7 @@ class PSFShape:
     `n_sources` sources, agree with the result. `flux_error` is the relative error that the PSF's
     own errors put on every flux. `place` is that of the brightest, and `n_aligned` counts those
     that each show the elongation that was added. `slack` is the inverse of the fit's curvature.
+    The measurements scatter by `heat` times the usual amount.
     """
 
     family: PSFFamily
@@ -50,6 +54,7 @@ class PSFShape:
     flux_error: float = 0.0
     place: tuple[float, float] | None = None
     n_aligned: int = 0
+    heat: float = 1.0
 
     @classmethod
     def prior(cls, family: PSFFamily) -> "PSFShape":
@@ -88,12 +93,6 @@ class PSFShape:
         slopes = _slopes(self.family, self.parameters, np.array([x]), np.array([y]))[:, 0, 0]
         return float(np.sqrt(slopes @ self.covariance @ slopes))
 
-    def response(self, x: float, y: float, information: FloatArray) -> FloatArray:
-        """Return how the four values at a pixel follow a measurement there, as a matrix."""
-        slopes = _slopes(self.family, self.parameters, np.array([x]), np.array([y]))[:, 0]
-        noise = np.linalg.inv(information) + _SCATTER**2 * np.eye(4)
-        return slopes.T @ self.slack @ slopes @ np.linalg.inv(noise)
-
 
 def with_shape(model: FieldModel, shape: PSFShape) -> FieldModel:
     """Give a model another PSF. Sources of fitted shape keep their size on the sky."""
@@ -120,9 +119,9 @@ def fit_shape(model: FieldModel, shape: PSFShape, *, choose: bool) -> tuple[Fiel
         return model, shape
     if not shape.terms:
         # The usual case of a given PSF that is right ends here, and so it is made quick.
-        screened = measure_calibrators(model, _MOST_SCREENED, wings=wings)[1]
+        refitted, screened = measure_calibrators(model, _MOST_SCREENED, wings=wings)
         if not len(screened) or _Mixture(shape, screened).agrees():
-            return model, replace(shape, n_places=len(screened))
+            return refitted, replace(shape, n_places=len(screened))
     pool = tuple(term for term in family.terms if choose or not term.suspect)
     for step in range(_MOST_STEPS):
         model, calibrators = measure_calibrators(model, _MOST_CALIBRATORS, wings=wings)
@@ -132,7 +131,7 @@ def fit_shape(model: FieldModel, shape: PSFShape, *, choose: bool) -> tuple[Fiel
         old, shape = shape, mixture.best(pool) if step < 3 else mixture.fit(shape.terms)[0]
         if not np.array_equal(old.parameters, shape.parameters):
             model = with_shape(model, shape)
-        if change(old, shape, calibrators.x, calibrators.y) < 1:
+        if change(old, shape, (calibrators.x, calibrators.y)) < 1:
             break
     return model, shape
 
@@ -142,12 +141,16 @@ def first_fit(shape: PSFShape, calibrators: Calibrators) -> PSFShape:
     return _Mixture(shape, calibrators).best(shape.family.terms)
 
 
-def change(old: PSFShape, new: PSFShape, x: FloatArray, y: FloatArray) -> float:
-    """Return the largest change of shape at some pixels, in units of one that does not matter."""
-    before, after = (each.family.shapes(each.parameters, x, y) for each in (old, new))
-    slopes = _slopes(new.family, new.parameters, x, y)
+def change(old: PSFShape, new: PSFShape, places: Any, spreads: Any = (0.0, 0.0, 0.0)) -> float:
+    """Return the largest change of shape at some x and y, in units of one that does not matter.
+
+    That is half of the fit's own error, or of the `spreads` of the modes of the PSF's error.
+    """
+    before, after = (each.family.shapes(each.parameters, *places) for each in (old, new))
+    slopes = _slopes(new.family, new.parameters, *places)
     errors = np.sqrt(np.einsum("anc,ab,bnc->nc", slopes, new.covariance, slopes))
-    return float(np.max(np.abs(after - before) / np.hypot(errors / 2, 0.015), initial=0.0))
+    least = np.maximum(np.repeat(spreads, [1, 2, 1]), new.heat * _SCATTER)
+    return float(np.max(2 * np.abs(after - before) / np.hypot(errors, least), initial=0.0))
 
 
 def _slopes(family: PSFFamily, parameters: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
@@ -164,6 +167,7 @@ class _Mixture:
         self._places = calibrators.x, calibrators.y
         self._values = shape.family.shapes(shape.parameters, *self._places) + calibrators.offsets
         self._noise = np.linalg.inv(calibrators.information)
+        self._log_volume = np.linalg.slogdet(self._precisions(1.0)[0])[1]
 
     def agrees(self) -> bool:
         """Say whether the measurements are mostly of the PSF, and no term could gain enough."""
@@ -183,7 +187,10 @@ class _Mixture:
         while optional := [term for term in best[0].terms if term.penalty]:
             trials.append(best)
             fewer = [tuple(each for each in best[0].terms if each is not term) for term in optional]
-            best = min((self.fit(terms, best[0].parameters) for terms in fewer), key=lambda t: t[1])
+            best = min(
+                (self.fit(terms, best[0].parameters, (best[0].heat,)) for terms in fewer),
+                key=lambda t: t[1],
+            )
             if best[1] > min(cost for _, cost in trials) + _OTHER:
                 break
         return min([*trials, best], key=lambda trial: trial[1])[0]
@@ -198,7 +205,8 @@ class _Mixture:
         family, free = self._family, self._family.free_in(terms)
         low, high = (np.where(free, bound, family.start) for bound in family.bounds)
         values = np.clip(self._shape.parameters if start is None else start, low, high)
-        for heat in (*cooling, 1.0):
+        stages = []
+        for heat in cooling or (self._shape.heat,):
             precisions = self._precisions(heat)
 
             def cost(values: FloatArray, precisions: FloatArray = precisions) -> float:
@@ -208,12 +216,14 @@ class _Mixture:
                 return self._slope(values, precisions)
 
             stride = np.where(np.arange(N_PARAMETERS) == GROWTH, np.inf, 0.5)
-            tolerance = 0.02 if heat == 1 else 0.3
+            tolerance = 0.3 if heat > 1 else 0.02
             values = minimise(
                 cost, slope, values, low, high, 25, tolerance=tolerance, stride=stride
             )[0]
-        shape = self._described(values, terms, precisions)
-        return shape, self._accounts(values, precisions)[0] + shape.cost
+            stages.append((cost(values) + _LOOSER * (heat > 1), heat, values, precisions))
+        total, heat, values, precisions = min(stages, key=lambda stage: stage[0])
+        shape = replace(self._described(values, terms, precisions), heat=heat)
+        return shape, total + sum(term.penalty for term in terms)
 
     def _far_starts(self) -> list[FloatArray]:
         """Return the present parameters, and the same moved to the narrower measurements."""
@@ -236,6 +246,8 @@ class _Mixture:
         costs = np.einsum("na,knab,nb->kn", residuals, precisions, residuals)
         # A smooth step, in standard deviations, from the one cost to the other.
         narrower = 0.5 - 0.5 * np.tanh(residuals[:, 0] * np.sqrt(precisions[0, :, 0, 0]))
+        # A greater scatter spreads the likelihood thinner.
+        costs += self._log_volume - np.linalg.slogdet(precisions[0])[1]
         costs[1] += _WIDER + NARROW_PENALTY * narrower
         costs = np.vstack([costs, _OTHER + (_NARROWER - _OTHER) * narrower])
         each = -2 * np.logaddexp.reduce(-costs / 2)

@@ -18,7 +18,7 @@ from ..model.sources import FLUX, FREE, SHARE_PENALTY, SHARES
 from ..model.transfer import fluxes_of
 from .blends import block_patch, blocks
 from .free_fluxes import BlendFit, over_blends
-from .likelihood import ROUGH, fit_sources
+from .likelihood import ROUGH, Fit, fit_sources
 
 _TELLING = 7.0  # standard deviations: a source that noise neither made nor coloured
 _USUAL_GAIN = 25.0  # about a threshold of detection, on which the penalties barely depend
@@ -41,7 +41,7 @@ def with_typical_shares(model: FieldModel) -> FieldModel:
     """Refit the sources, and move the model's `shares` to those of the clear ones."""
 
     def counted(blend: BlendFit) -> FloatArray:
-        seen = np.array([blend.exposed(k) for k in range(len(blend.rows))])
+        seen = np.array([blend.fit.exposed(k) for k in range(len(blend.rows))])
         own = blend.fit.sources[: len(blend.rows)]
         clear = model.signal_to_noise(own) > _TELLING
         return np.stack([seen * fluxes_of(own), seen], axis=1)[clear]
@@ -56,21 +56,25 @@ def with_typical_shares(model: FieldModel) -> FieldModel:
     return replace(model, shares=shares / shares.sum())
 
 
-def with_best_shares(model: FieldModel, penalties: SharePenalties, rows: BoolArray) -> FieldModel:
-    """Choose between the typical shares and their own for some rows."""
+def with_best_shares(
+    model: FieldModel, penalties: SharePenalties | None, rows: BoolArray
+) -> FieldModel:
+    """Choose between the typical shares and their own for some rows, if they may have their own."""
+    if penalties is None:
+        return model
     field, given, sources = model.field, model.sources, model.sources.copy()
     wanted = [block for block in blocks(given) if rows[block].any()]
 
     def choose(block: IntArray) -> None:
-        patch, members = block_patch(field, given, block, 0.0)
+        patch, members = block_patch(field, given, block)
         current = given[members]
         for k in np.flatnonzero(rows[block]).tolist():
             tied, free = current.copy(), current.copy()
             tied[k, SHARES:], free[k, FREE] = model.shares, 1.0
             typical, own = (fit_sources(field, patch, each, ROUGH) for each in (tied, free))
-            penalty, gain = penalties.free, typical.deviance - own.deviance
+            penalty, gain = penalties.free, typical.cost - own.cost
             if penalties.one < gain:
-                gains = _gains(BlendFit(model, block, patch, own), k)
+                gains = _gains(own, k)
                 penalty = min(penalty, penalties.one + gains.sum() - gains.max())
             is_own = gain > penalty
             current = (own if is_own else typical).sources
@@ -82,9 +86,11 @@ def with_best_shares(model: FieldModel, penalties: SharePenalties, rows: BoolArr
     return model.with_sources(sources)
 
 
-def _gains(blend: BlendFit, k: int) -> FloatArray:
+def _gains(fit: Fit, k: int) -> FloatArray:
     """Return what source `k` gains in each dataset, with all else held."""
-    source, expected = blend.fit.sources[k], blend.fit.expected
-    light = source[FLUX] * source[SHARES:] @ blend.jacobian[blend.fluxes(k)]
-    terms = -blend.patch.cells[COUNTS] * np.log1p(-np.minimum(light / expected, 1 - 1e-12)) - light
-    return np.maximum(2 * np.bincount(blend.dataset, terms, len(blend.fit.levels)), 0.0)
+    source, dataset = fit.sources[k], fit.patch.dataset
+    light = source[FLUX] * source[SHARES:][dataset] * fit.jacobian[fit.first[k]]
+    terms = (
+        -fit.patch.cells[COUNTS] * np.log1p(-np.minimum(light / fit.expected, 1 - 1e-12)) - light
+    )
+    return np.maximum(2 * np.bincount(dataset, terms, len(fit.values)), 0.0)

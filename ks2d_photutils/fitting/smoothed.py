@@ -5,6 +5,7 @@ The fit is then the root of equations that are linear in the counts, so its erro
 to a simulation follow without a likelihood.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -17,9 +18,10 @@ from .._utils.optimiser import HIGH, KEEP, LOW, START, STRIDE, minimise
 from ..model.field import FieldModel
 from ..model.light import BACKGROUND, CELL_X, CELL_Y, COUNTS, locate
 from ..model.sources import PSF_FWHM, neighbours
+from ..psf.error import mode_spreads
 from .background import with_fitted_background, with_fitted_level
 from .blends import MOST_NEIGHBOURS, OVERLAP, block_members, blocks
-from .likelihood import FINE, MAX_STEPS, Fit, bounds_of, pose, predict
+from .likelihood import FINE, MAX_STEPS, Fit, Posed, linearise
 from .patch import make_patch
 
 #: The smoothing Gaussian's sigma over the PSF's FWHM. Wider suits bright sources, narrower faint.
@@ -80,9 +82,13 @@ class SmoothedPatch:
 
         With them come their derivatives by each flux, x and y in turn, and last the background.
         """
-        problem = pose(self.model.field, self.patch, sources)
-        predict(problem, bounds_of(problem, np.ones(1))[START])
-        return problem.expected, problem.jacobian
+        fit = linearise(self.model.field, self.patch.without_modes(), sources)
+        return fit.expected, fit.jacobian
+
+    def psf_errors(self, sources: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the change in each cell from one spread of each mode, and the excess variance."""
+        fit = linearise(self.model.field, self.patch, sources)
+        return mode_spreads(self.patch.prior)[:, None] * fit.jacobian[fit.modes], fit.excess
 
     def smooth(self, values: FloatArray) -> FloatArray:
         """Smooth each row of `values`, which has one for each cell."""
@@ -101,9 +107,9 @@ class SmoothedPatch:
         return fit_weights(self._images(jacobian), self._sigma)[:, *self._cells]
 
     def fit(self, start: FloatArray) -> Fit:
-        """Fit sources in place of the members. The fit's `deviance` is the sum of squares."""
-        problem = pose(self.model.field, self.patch, start)
-        bounds = bounds_of(problem, np.ones(1))
+        """Fit sources in place of the members. The fit's `cost` is the sum of squares."""
+        posed = Posed(self.model.field, self.patch.without_modes(), start)
+        bounds, drawn = posed.bounds[:, 0].copy(), posed.descended(0.0, 0)
         bounds[[LOW, HIGH], -1] = 1.0
         rows, columns = (smoother(size, self._sigma) ** 2 for size in self._shape)
         # The variance of the smoothed residual at the sources, which is the same for every fit.
@@ -114,12 +120,13 @@ class SmoothedPatch:
 
         def cost(values: FloatArray) -> float:
             nonlocal residual
-            predict(problem, values)
-            residual = self.smooth((self.counts - problem.expected)[None])[0]
+            posed.bounds[START] = values
+            posed.descended(0.0, 0)
+            residual = self.smooth((self.counts - drawn.expected)[None])[0]
             return float(residual @ residual / noise)
 
         def slope(_: FloatArray) -> tuple[FloatArray, FloatArray]:
-            slopes = self.smooth(problem.jacobian)
+            slopes = self.smooth(drawn.jacobian)
             return slopes @ residual / noise, slopes @ slopes.T / noise
 
         options: dict[str, Any] = {
@@ -130,9 +137,9 @@ class SmoothedPatch:
         converged = minimise(
             cost, slope, bounds[START], bounds[LOW], bounds[HIGH], MAX_STEPS, **options
         )[1]
-        locate(self.model.field, problem.sources)
+        locate(self.model.field, drawn.sources)
         squares = float(residual @ residual / noise)
-        return Fit(problem.sources, np.ones(1), squares, problem.expected, converged)
+        return replace(drawn, cost=squares, converged=converged)
 
     def adopted(self, sources: FloatArray) -> FieldModel:
         """Return the model with `sources` in place of the members."""

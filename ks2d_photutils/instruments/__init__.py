@@ -3,13 +3,14 @@
 from ..psf.models import ROSATHRIPSF
 from . import chandra, erosita, fermi, ixpe, nustar, rosat, swift, xmm
 from .instrument import Instrument
-from .models import ROSATPSPCPSF, XMMPSF, ChandraPSF, FermiLATPSF, SwiftXRTPSF
+from .models import ROSATPSPCPSF, XMMPSF, ChandraMirrorPSF, ChandraPSF, FermiLATPSF, SwiftXRTPSF
 
 __all__ = [
     "NAMES",
     "ROSATHRIPSF",
     "ROSATPSPCPSF",
     "XMMPSF",
+    "ChandraMirrorPSF",
     "ChandraPSF",
     "FermiLATPSF",
     "Instrument",

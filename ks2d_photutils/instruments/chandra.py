@@ -1,8 +1,9 @@
 """Chandra's ACIS and HRC.
 
-The mirrors' PSF has no accurate formula, so it is taken as the King profile through the radii that
-enclose 50% and 90% of the counts. Those come from CIAO's table ``psfsize_20000830`` for ACIS-I,
-as tabulated in github.com/extrsun/Xray-IDL, and from ray traces of the Chandra Source Catalog.
+Where the roll is known, the PSF is that of `chandra_mirrors`. Its outline, and the PSF otherwise,
+is the King profile through the radii that enclose 50% and 90% of the counts. Those come from CIAO's
+table ``psfsize_20000830`` for ACIS-I, as tabulated in github.com/extrsun/Xray-IDL, and from ray
+traces of the Chandra Source Catalog.
 """
 
 from dataclasses import replace
@@ -12,6 +13,7 @@ from scipy.interpolate import PchipInterpolator
 
 from .._typing import FloatArray
 from ..psf.sky import SkyPSF, clamp, king
+from .chandra_mirrors import BLUR, Mirrors
 from .instrument import EventRule, Instrument
 
 _SOFT, _HARD = 1.5, 5.5  # keV, for the table's bands of 1 to 2 and 4 to 7
@@ -34,10 +36,7 @@ _LOG_RADII = PchipInterpolator(_RADII[:, 0], np.log(_RADII[:, 1:]))
 _FURTHEST = float(_RADII[-1, 0])
 _EDGE_OF_FIELD = 30.0
 
-# Pixels and aspect errors, as a Gaussian's sigma in arcseconds. It is set so that r50 on axis is
-# 0.37, where a ray trace gives 0.29 and stars in two ACIS observations give 0.37 to 0.51.
-_BLUR = 0.22
-_BLUR_RADII = _BLUR * np.sqrt(-2 * np.log([0.5, 0.1]))
+_BLUR_RADII = BLUR * np.sqrt(-2 * np.log([0.5, 0.1]))
 
 # Far off axis the PSF has a sharper edge than any King profile, so the slope stops at 10.
 _SLOPES = np.geomspace(10, 1.2, 400)
@@ -63,7 +62,7 @@ def _elongation(off_axis: float) -> float:
 ACIS = Instrument(
     name="chandra",
     title="Chandra ACIS",
-    psf=SkyPSF("Chandra ACIS", _brightness, _elongation, 1.5, 0.15, _FURTHEST),
+    psf=SkyPSF("Chandra ACIS", _brightness, _elongation, 1.5, 0.15, _FURTHEST, Mirrors),
     telescopes=("CHANDRA", "AXAF"),
     cameras=("ACIS", "ACIS-I", "ACIS-S", ""),
     band=(0.5, 7.0),

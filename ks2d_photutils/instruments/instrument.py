@@ -57,6 +57,8 @@ class Instrument:
     live_shares : tuple of tuple
         ``(SUBMODE, share)``: the usual ratio of live time to good time, for files that state only
         the good time. An empty mode stands for any other.
+    detector_unit : float
+        The unit of DETX and DETY in arcseconds, if they are counted from near the axis; else 0.
     """
 
     name: str
@@ -70,6 +72,7 @@ class Instrument:
     pointed: bool = True
     screening: tuple[EventRule, ...] = ()
     live_shares: tuple[tuple[str, float], ...] = ()
+    detector_unit: float = 0.0
 
     def live_share(self, mode: str) -> float | None:
         """Return the usual ratio of live time to good time.

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..psf.models import _AnalyticPSF, _full_width, _width
 from ..psf.sky import SkyPSF
 from . import chandra, fermi, rosat, swift, xmm
+from .chandra_mirrors import BLUR, Mirrors
 
 _HALF_THE_SKY = 180 * 3600.0
 
@@ -82,6 +83,80 @@ class ChandraPSF(_MissionPSF):
 
     _sky = chandra.ACIS.psf
     flux, x_0, y_0, off_axis, energy, pixel_scale = _parameters(_sky, pixel_scale=0.492)
+
+
+class ChandraMirrorPSF(_AnalyticPSF):
+    """The PSF of Chandra with its true shape: a bar with two lobes off axis, and the hook on axis.
+
+    A geometric model of the mirrors, fitted to rays traced with MARX 5.5.3 (Davis et al. 2012).
+    The image has north up and east to the left, as an event list's X and Y do.
+
+    Parameters
+    ----------
+    flux, x_0, y_0 : float
+        The total flux and the centre.
+    off_axis : float or `~astropy.units.Quantity`
+        Angle from the optical axis, in arcminutes. It is calibrated to 12.5.
+    azimuth : float or `~astropy.units.Quantity`
+        Direction from the axis to the source, in degrees anticlockwise from +x.
+    roll : float or `~astropy.units.Quantity`
+        The header's ROLL_PNT, in degrees.
+    energy : float or `~astropy.units.Quantity`
+        In keV. Values outside 0.75 to 6 are taken at the nearer end.
+    blur : float or `~astropy.units.Quantity`
+        Sigma of the blur of the pixels and the aspect solution, in arcseconds.
+    defocus : float
+        Relative change of the blur that the field's curvature makes on a flat detector. It is
+        negative on the tilted chips of ACIS-I.
+    pixel_scale : float or `~astropy.units.Quantity`
+        Width of a pixel, in arcseconds.
+    bbox_factor : float
+        Half-width of the bounding box, in FWHM.
+
+    Examples
+    --------
+    >>> from ks2d_photutils.instruments import ChandraMirrorPSF
+    >>> psf = ChandraMirrorPSF(off_axis=6, azimuth=110, roll=0)
+    >>> bool(psf(4, 0) > 2 * psf(0, 4))
+    True
+    """
+
+    _stored_in: ClassVar = (
+        _MissionPSF._stored_in | dict.fromkeys(["azimuth", "roll"], u.deg) | {"blur": u.arcsec}
+    )
+    held_in_fits = ("off_axis", "azimuth", "roll", "energy", "pixel_scale")
+
+    flux, x_0, y_0, off_axis = _parameters(chandra.ACIS.psf, 0.492)[:4]
+    azimuth = Parameter(default=0.0, fixed=True, description="In degrees anticlockwise from +x")
+    roll = Parameter(default=0.0, fixed=True, description="In degrees")
+    energy = _width(1.5, "In keV")
+    blur = _width(BLUR, "In arcseconds")
+    defocus = Parameter(default=0.0, fixed=True, bounds=(-1.0, 1.0), description="Relative")
+    pixel_scale = _width(0.492, "Width of a pixel, in arcseconds")
+
+    @property
+    def fwhm(self) -> float:
+        """Full width at half maximum of `ChandraPSF` at the same place, in pixels."""
+        names = ("off_axis", "energy", "pixel_scale")
+        return ChandraPSF(**{name: getattr(self, name).value for name in names}).fwhm
+
+    def evaluate(
+        self, x: Any, y: Any, flux: Any, x_0: Any, y_0: Any, off_axis: Any, azimuth: Any,
+        roll: Any, energy: Any, blur: Any, defocus: Any, pixel_scale: Any,
+    ) -> Any:  # fmt: skip
+        """Return the flux per unit pixel area at (x, y)."""
+        settings = off_axis, azimuth, roll, energy, blur, defocus
+        if any(np.size(each) != 1 for each in settings):
+            raise InputError(
+                "ChandraMirrorPSF takes one place and one energy. Make a model for each."
+            )
+        off_axis, azimuth, roll, energy, blur, defocus = (
+            np.asarray(each).item() for each in settings
+        )
+        mirrors = Mirrors((energy,), np.exp(-1j * np.radians(roll)))
+        dx, dy = np.broadcast_arrays((x - x_0) * pixel_scale, (y - y_0) * pixel_scale)
+        place = off_axis * np.exp(1j * np.radians(azimuth))
+        return flux * mirrors.brightness(place, blur, defocus, dx, dy) * pixel_scale**2
 
 
 class XMMPSF(_MissionPSF):

@@ -2,7 +2,7 @@
 
 The King profiles are Ghizzardi's (EPIC-MCT-TN-011, or CAL-TN-22, for MOS; CAL-TN-29 for pn), with
 the coefficients and the range of energies of XSPEC's ``xmmpsf`` model. The real PSF is stretched
-tangentially off axis, which they leave out.
+tangentially off axis (Read et al. 2011), which they leave out.
 """
 
 import math
@@ -22,6 +22,8 @@ _COEFFICIENTS = {
 }
 # Further out, the linear terms take pn's core towards 0 and its slope towards 1.
 _FURTHEST = 12.0
+# The log of the axis ratio, for each arcminute off axis. Four real fields give 0.03 to 0.05.
+_STRETCH = 0.04
 
 # SAS's selections #XMMEA_EM and #XMMEA_EP. Its User Guide takes patterns 0 to 12 for images from
 # either camera; pn's 0 to 4 is for spectra.
@@ -53,6 +55,10 @@ def _brightness(
     return np.sum(parts, axis=0)
 
 
+def _elongation(off_axis: float) -> float:
+    return -_STRETCH * clamp(off_axis, 0.0, _FURTHEST)
+
+
 def _camera(
     name: str,
     label: str,
@@ -68,6 +74,7 @@ def _camera(
         psf=SkyPSF(
             title,
             partial(_brightness, tuple(shares.items())),
+            _elongation,
             width_error=0.15,
             max_off_axis=_FURTHEST,
         ),
@@ -78,6 +85,7 @@ def _camera(
         energy_scales=(("PI", 0.001, 0.0),),  # in eV, although its unit reads CHAN
         screening=(flag, EventRule("PATTERN", ((0, 12),))),
         live_shares=live_shares,
+        detector_unit=0.05,
     )
 
 

@@ -15,13 +15,28 @@ from .fitsfile import header_number
 _WIDEST_FIELD = 2.0  # degrees
 
 
+def detector_step(header: fits.Header, instrument: Instrument | None) -> float:
+    """Return the side in arcseconds of an image's square pixels in detector coordinates, or 0."""
+    if instrument is None or (header.get("CTYPE1"), header.get("CTYPE2")) != ("DETX", "DETY"):
+        return 0.0
+    width, height = (abs(header_number(header, key) or 0.0) for key in ("CDELT1", "CDELT2"))
+    return width * instrument.detector_unit if width == height else 0.0
+
+
 def optical_axis(
     headers: Sequence[fits.Header], observation: Observation, instrument: Instrument | None
 ) -> tuple[tuple[float, float], str] | None:
     """Return the axis in pixels of an observation's counts, and what it was taken from."""
     wcs = observation.wcs
     if wcs is None:
-        return None
+        if observation.events is not None or not detector_step(headers[0], instrument):
+            return None
+        value, pixel, step = (
+            np.array([header_number(headers[0], f"{key}{n}") or 0.0 for n in (1, 2)])
+            for key in ("CRVAL", "CRPIX", "CDELT")
+        )
+        x, y = observation.from_file(*(pixel - 1 - value / step))
+        return (float(x), float(y)), "origin of DETX and DETY"
     frame = wcs_to_celestial_frame(wcs) if wcs.wcs.lngtyp == "RA" else "icrs"
     for keys in (("RA_PNT", "DEC_PNT"), ("RA_NOM", "DEC_NOM")):
         for header in headers:

@@ -256,23 +256,12 @@ def _write_fits(table: Table, path: Path) -> None:
     fits.HDUList([fits.PrimaryHDU(), sources, extra]).writeto(path)
 
 
-def _drop_impossible_nulls(hdu: Any) -> None:
-    """Forget a TNULL that its column cannot hold, such as eSASS's -99 for bytes."""
-    for column in hdu.columns:
-        dtype = hdu.data[column.name].dtype
-        if isinstance(column.null, int) and dtype.kind in "iu":
-            limits = np.iinfo(dtype)
-            if not limits.min <= column.null <= limits.max:
-                column.null = None
-
-
 def _read_fits(path: FilePath) -> Table:
     with open_fits(path) as (hdus, named):
         tables = [hdu for hdu in (hdus if named is None else [named]) if is_table(hdu)]
         tables = [hdu for hdu in tables if "GTI" not in hdu.name]
         if not tables:
             raise InputError(f"{path} holds no table. Give a catalogue or a list of positions.")
-        _drop_impossible_nulls(tables[0])
         table = Table.read(tables[0], mask_invalid=False, unit_parse_strict="silent").copy()
         table.convert_bytestring_to_unicode()
         for key in ("RADESYS", "RADECSYS", "EQUINOX"):

@@ -17,7 +17,7 @@ from ..data.inputs import as_observation
 from ..data.observation import Length, Observation
 from ..errors import InputError
 from ..instruments import Instrument, identify
-from .axis import optical_axis
+from .axis import detector_step, optical_axis
 from .binning import LARGEST_DEFAULT_SIDE, bin_events
 from .cubes import EnergyAxis, energy_axis
 from .energies import energy_hint, requested_band, selected_band, stated_band, typical_energy
@@ -25,6 +25,7 @@ from .events import read_events
 from .fitsfile import (
     FilePath,
     data_hdu,
+    header_number,
     header_text,
     image_axes,
     image_shape,
@@ -154,6 +155,12 @@ def read_observation(
                 band = observation.band or band
                 if band and 0 < (mean := typical_energy(band, instrument)) < np.inf:
                     meta["mean_energy"] = mean
+            if (
+                observation.wcs is None
+                and events is None
+                and (step := detector_step(hdu.header, instrument))
+            ):
+                meta["detector_arcsec"] = step
             if found := optical_axis(headers, observation, instrument):
                 observation, meta["axis_from"] = replace(observation, axis=found[0]), found[1]
                 points = instrument is not None and instrument.psf.max_off_axis > 0
@@ -204,6 +211,9 @@ def _told(headers: Sequence[fits.Header]) -> dict[str, Any]:
     }
     if (zero := clock_zero(headers)) is not None:
         meta["mjdref"] = zero
+    rolls = (header_number(header, key) for key in ("ROLL_PNT", "ROLL_NOM") for header in headers)
+    if (roll := next((each for each in rolls if each is not None), None)) is not None:
+        meta["roll"] = roll
     return meta
 
 

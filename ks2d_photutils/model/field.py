@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import inner_kernel, kernel
+from .._utils.compiled import kernel
 from .._utils.threads import in_parallel
 from ..data.dataset import Dataset
 from ..data.grid import FIT_SAMPLING, level_for
-from .frames import Background, Field, between, compile_field, covers, mapped, zoom
+from ..psf.error import PSFError
+from .frames import Background, Field, between
 from .light import BACKGROUND, OTHER, locate
 from .sources import FLUX, SHARES, X, Y, sizes
 from .window import Window, cut, illuminate
@@ -49,7 +50,7 @@ class FieldModel:
     @cached_property
     def field(self) -> Field:
         """All but the sources, for the kernels."""
-        return compile_field(self.datasets, self.backgrounds)
+        return Field.of(self.datasets, self.backgrounds)
 
     def with_sources(self, sources: FloatArray) -> "FieldModel":
         """Return the same field with other sources."""
@@ -73,6 +74,10 @@ class FieldModel:
         other = replace(self, datasets=datasets, sources=self.sources.copy())
         locate(other.field, other.sources)
         return other
+
+    def with_psf_error(self, error: PSFError) -> "FieldModel":
+        """Return the same model, with another uncertainty of every PSF."""
+        return self.with_datasets(*(d.retaining_table(psf_error=error) for d in self.datasets))
 
     def points(self, x: Any, y: Any, flux: Any = 1.0) -> FloatArray:
         """Make point sources, with the typical shares."""
@@ -112,7 +117,7 @@ class FieldModel:
 
     def background_within(self, sources: FloatArray) -> FloatArray:
         """Return the background counts that add to the variance of each source's flux."""
-        return NOISE_AREA * sizes(sources) ** 2 * _backgrounds_under(self.field, sources)
+        return NOISE_AREA * sizes(sources) ** 2 * backgrounds_under(self.field, sources)
 
     def signal_to_noise(self, sources: FloatArray) -> FloatArray:
         """Return roughly how many standard deviations each source's flux is, were it alone."""
@@ -120,45 +125,48 @@ class FieldModel:
         return flux / np.sqrt(flux + self.background_within(sources) + 1e-9)
 
 
-@inner_kernel
-def background_under(field: Field, source: FloatArray) -> float:
-    """Return the background counts in unit area at a source, masked or not.
+def backgrounds_under(field: Field, sources: FloatArray) -> FloatArray:
+    """Return the background counts in unit area at each source, masked or not.
 
     Of several datasets, it is the one background on which the source would be as significant.
     """
-    seen = weight = 0.0
-    for d in range(len(field.frames)):
-        share, level = share_and_level(field, source, d)
-        seen, weight = seen + share, weight + share**2 / level
-    return seen**2 / weight
+    shares, levels = shares_and_levels(field, sources)
+    return shares.sum(axis=0) ** 2 / (shares**2 / levels).sum(axis=0)
 
 
-@inner_kernel
-def share_and_level(field: Field, source: FloatArray, d: int) -> tuple[float, float]:
-    """Return the share of a source that a dataset can see, and the background in unit area."""
-    frame = field.frames[d]
-    pixels, mesh, step = frame.pixels, frame.background.factor, frame.background.size
-    x, y = mapped(frame.to_pixels, source[X], source[Y])
-    height, width = pixels.counts.shape
-    template = pixels.template if len(pixels.template) else pixels.exposure
-    level = 1.0
-    if len(template):
-        i, j = min(max(round(x), 0), width - 1), min(max(round(y), 0), height - 1)
-        level, step_out = template[j, i], 1
-        while level == 0.0 and step_out < max(height, width):
-            for n in range(9):
-                row = min(max(j + (n // 3 - 1) * step_out, 0), height - 1)
-                column = min(max(i + (n % 3 - 1) * step_out, 0), width - 1)
-                level = max(level, template[row, column])
-            step_out *= 2
-    factor = between(mesh, (x + 0.5) / step - 0.5, (y + 0.5) / step - 0.5)
-    share = source[SHARES + d] * (1.0 if covers(frame, source[X], source[Y]) else 1e-6) + 1e-30
-    return share, max(level * factor * zoom(frame.to_pixels) ** 2, 1e-12)
+def shares_and_levels(field: Field, sources: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the share of each source that each dataset sees, and the background in unit area."""
+    shares, levels = np.empty((2, len(field.frames), len(sources)))
+    for d, frame in enumerate(field.frames):
+        (x, y), (height, width) = frame.mapped(sources[:, X], sources[:, Y]), frame.shape
+        covered = (np.abs(x - (width - 1) / 2) <= (width + 1) / 2) & (
+            np.abs(y - (height - 1) / 2) <= (height + 1) / 2
+        )
+        shares[d] = sources[:, SHARES + d] * np.where(covered, 1.0, 1e-6) + 1e-30
+        template = frame.pixels.template if len(frame.pixels.template) else frame.pixels.exposure
+        _fill_levels(levels[d], x, y, template, frame.background.factor, frame.background.size)
+        levels[d] = np.maximum(levels[d] * frame.unit**2, 1e-12)
+    return shares, levels
 
 
 @kernel
-def _backgrounds_under(field: Field, sources: FloatArray) -> FloatArray:
-    levels = np.empty(len(sources))
-    for k in range(len(sources)):
-        levels[k] = background_under(field, sources[k])
-    return levels
+def _fill_levels(
+    levels: FloatArray,
+    x: FloatArray,
+    y: FloatArray,
+    template: FloatArray,
+    mesh: FloatArray,
+    step: int,
+) -> None:
+    """Find the background in the pixel at each place, or else in the nearest that has one."""
+    height, width = template.shape
+    for k in range(len(levels)):
+        level, step_out = 0.0 if height else 1.0, 0
+        while level == 0.0 and step_out < max(height, width):
+            for n in range(9):
+                row = min(max(int(y[k] + 0.5), 0), height - 1) + (n // 3 - 1) * step_out
+                column = min(max(int(x[k] + 0.5), 0), width - 1) + (n % 3 - 1) * step_out
+                row, column = min(max(row, 0), height - 1), min(max(column, 0), width - 1)
+                level = max(level, template[row, column])
+            step_out = max(2 * step_out, 1)
+        levels[k] = level * between(mesh, (x[k] + 0.5) / step - 0.5, (y[k] + 0.5) / step - 0.5)

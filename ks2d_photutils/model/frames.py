@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import typeof, types
-from numba.typed import List
 
-from .._typing import FloatArray, IntArray
-from .._utils.compiled import inner_kernel, kernel
-from ..data.dataset import Dataset, Pixels
+from .._typing import FloatArray
+from .._utils.compiled import inner_kernel
+from ..data.dataset import Dataset
 
 
 class Background(NamedTuple):
@@ -35,71 +33,64 @@ class Background(NamedTuple):
         return self.factor.size > 1
 
 
-class Frame(NamedTuple):
-    """One dataset. `planes` holds the row of `Field.planes` for each level and node of `maps`."""
+class Frame:
+    """One dataset with its background. `unit` is the pixels in one unit of the sources' plane.
 
-    pixels: Pixels
-    background: Background
-    to_pixels: FloatArray
-    sizes: FloatArray
-    blur: FloatArray
-    maps: FloatArray
-    planes: IntArray
+    `edges` are the left, right, bottom and top of its grid on that plane.
+    """
+
+    def __init__(self, dataset: Dataset, background: Background) -> None:
+        self.dataset, self.pixels, self.background = dataset, dataset.pixels, background
+        self.sizes, self.table, self.shape = (
+            dataset.sizes,
+            dataset.table,
+            (dataset.shape[0], dataset.shape[1]),
+        )
+        self.maps = np.ascontiguousarray(dataset.psf.maps)
+        self.to_pixels = np.ascontiguousarray(dataset.to_pixels, float)
+        inverse = np.linalg.inv(self.to_pixels[:, :2])
+        self.to_plane = np.column_stack([inverse, -inverse @ self.to_pixels[:, 2]])
+        self.unit = float(abs(np.linalg.det(inverse)) ** -0.5)
+        self._forward, self._back = self.to_pixels.ravel().tolist(), self.to_plane.ravel().tolist()
+        height, width = self.shape
+        x, y = self.unmapped(*np.array([[0, width, 0, width], [0, 0, height, height]]) - 0.5)
+        self.edges = np.array([x.min(), x.max(), y.min(), y.max()])
+
+    def mapped(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """Turn positions on the sources' plane into pixels."""
+        xx, xy, x0, yx, yy, y0 = self._forward
+        return xx * x + xy * y + x0, yx * x + yy * y + y0
+
+    def unmapped(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """Turn pixels into positions on the sources' plane."""
+        xx, xy, x0, yx, yy, y0 = self._back
+        return xx * x + xy * y + x0, yx * x + yy * y + y0
 
 
 class Field(NamedTuple):
-    """A list of frames, and all their PSFs' planes with the columns that describe them."""
+    """Frames, the `edges` of them all, and the `prior` of the modes that they share.
 
-    frames: Any
-    planes: np.ndarray
-    columns: FloatArray
+    The prior has a row of spreads and one of degrees of freedom; it is empty if the PSFs are exact.
+    """
 
-    @property
-    def _numba_type_(self) -> Any:
-        """What numba would otherwise work out at each call of a kernel, in 0.1 ms."""
-        key = id(typeof(self.frames)), self.planes.dtype, self.columns.dtype
-        if key not in _FIELD_TYPES:
-            _FIELD_TYPES[key] = types.NamedTuple(tuple(map(typeof, self)), Field)
-        return _FIELD_TYPES[key]
+    frames: tuple[Frame, ...]
+    edges: FloatArray
+    prior: FloatArray
 
-
-# By the identity of the frames' type, which is slow to hash. Each value keeps that type alive.
-_FIELD_TYPES: dict[tuple, Any] = {}
-
-
-def compile_field(datasets: Sequence[Dataset], backgrounds: Sequence[Background]) -> Field:
-    """Gather what the kernels need. Nothing of a dataset's size is copied."""
-    frames, first_plane = None, 0
-    for dataset, background in zip(datasets, backgrounds, strict=True):
-        table, maps = dataset.table, np.ascontiguousarray(dataset.psf.maps)
-        planes, first_plane = table.plane_at + first_plane, first_plane + len(table.planes)
-        frame = Frame(
-            dataset.pixels, background, dataset.to_pixels, dataset.sizes, table.blur, maps, planes
-        )
-        frames = _listed(frame) if frames is None else _appended(frames, frame)
-    if len(datasets) == 1:
-        return Field(frames, table.planes, table.columns)
-    planes = np.concatenate([dataset.table.planes for dataset in datasets])
-    return Field(frames, planes, np.concatenate([dataset.table.columns for dataset in datasets]))
+    @classmethod
+    def of(cls, datasets: Sequence[Dataset], backgrounds: Sequence[Background]) -> "Field":
+        """Gather what the kernels need. Nothing of a dataset's size is copied."""
+        frames = tuple(map(Frame, datasets, backgrounds))
+        edges = np.array([frame.edges for frame in frames])
+        edges = np.where([True, False, True, False], edges.min(axis=0), edges.max(axis=0))
+        spreads, freedom, _ = zip(*(dataset.psf_error for dataset in datasets), strict=True)
+        prior = np.array([np.max(spreads, axis=0), np.min(freedom, axis=0)])
+        return cls(frames, edges, prior if prior[0].all() else np.zeros((2, 0)))
 
 
-# Made in kernels, since the list's own methods would be compiled afresh in every process.
-@kernel
-def _listed(frame: Frame) -> Any:
-    frames = List()
-    frames.append(frame)
-    return frames
-
-
-@kernel
-def _appended(frames: Any, frame: Frame) -> Any:
-    frames.append(frame)
-    return frames
-
-
-@kernel
+@inner_kernel
 def mapped(affine: FloatArray, x: float, y: float) -> tuple[float, float]:
-    """Turn a position on the sources' plane into pixels."""
+    """Apply an affine map to a position."""
     return (
         affine[0, 0] * x + affine[0, 1] * y + affine[0, 2],
         affine[1, 0] * x + affine[1, 1] * y + affine[1, 2],
@@ -107,30 +98,6 @@ def mapped(affine: FloatArray, x: float, y: float) -> tuple[float, float]:
 
 
 @inner_kernel
-def unmapped(affine: FloatArray, x: float, y: float) -> tuple[float, float]:
-    """Turn pixels into a position on the sources' plane."""
-    x, y = x - affine[0, 2], y - affine[1, 2]
-    area = affine[0, 0] * affine[1, 1] - affine[0, 1] * affine[1, 0]
-    return (affine[1, 1] * x - affine[0, 1] * y) / area, (
-        affine[0, 0] * y - affine[1, 0] * x
-    ) / area
-
-
-@kernel
-def covers(frame: Frame, x: float, y: float) -> bool:
-    """Say whether a position on the sources' plane is on a dataset's grid."""
-    x, y = mapped(frame.to_pixels, x, y)
-    height, width = frame.pixels.counts.shape
-    return -1.0 <= x <= width and -1.0 <= y <= height
-
-
-@kernel
-def zoom(affine: FloatArray) -> float:
-    """Return the pixels in one unit of the sources' plane."""
-    return np.sqrt(abs(affine[0, 0] * affine[1, 1] - affine[0, 1] * affine[1, 0]))
-
-
-@kernel
 def between(mesh: FloatArray, column: float, row: float) -> float:
     """Interpolate a mesh linearly, and on for half a step beyond its edges."""
     rows, columns = mesh.shape

@@ -1,11 +1,8 @@
 """Sources carried between models of the same sky, whose datasets and PSFs differ."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._typing import FloatArray
-from ..data.dataset import Dataset
 from ..data.plane import transformed
 from .field import FieldModel
 from .light import locate
@@ -42,19 +39,12 @@ def carried(
     return rows
 
 
-def placed(dataset: Dataset, to_pixels: FloatArray) -> Dataset:
-    """Return a dataset with another map from the plane, and without tabulating its PSF again."""
-    other = replace(dataset, to_pixels=to_pixels)
-    vars(other).update(table=dataset.table, area=dataset.area)
-    return other
-
-
 def seen_by(model: FieldModel, d: int) -> FieldModel:
     """Return the model of one dataset alone, in its own pixels."""
     dataset = model.datasets[d]
     if len(model.datasets) == 1:
         return model
-    alone = FieldModel.empty(placed(dataset, np.eye(2, 3)))
+    alone = FieldModel.empty(dataset.retaining_table(to_pixels=np.eye(2, 3)))
     alone = alone.with_backgrounds(model.backgrounds[d])
     fluxes = fluxes_of(model.sources)[:, [d]]
     return alone.with_sources(carried(model.sources, alone, fluxes, dataset.to_pixels))

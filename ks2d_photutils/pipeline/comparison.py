@@ -36,13 +36,13 @@ def compare_file(
     known = None if truth is None else read_positions(truth, observation, columns=chosen.columns)
     ours = KS2DStarFinder(**arguments, progress_bar=progress_bar)
     # This first run also loads the compiled code, which is then not counted in our finder's time.
-    solution = solve(observation, Settings.of(ours))
-    psf = solution.model.datasets[0].psf
+    (exposure,) = solve([observation], [Settings.of(ours)]).exposures
+    psf = exposure.model.datasets[0].psf
     others = default_baselines(psf.typical_fwhm, names)
     # With a PSF that is known to be wrong, the list that cuts a source into most pieces would win.
     entrants: dict[str, Any] = {"ks2d": ours, **others}
     comparison = run_comparison(observation, entrants, known, psf=psf)
-    comparison.table.meta["psf"] = solution.psf.description
+    comparison.table.meta["psf"] = exposure.psf.description
     return comparison
 
 

@@ -18,7 +18,7 @@ from ..fitting.likelihood import LEAST_EXPOSED
 from ..flags import SourceFlag
 from ..model.sources import PSF_FWHM, SHARES
 from ..rates import luminosities
-from ..search.joint.analysis import Analysis
+from ..search.result import Analysis
 from ..tables.fluxes import exposure_scales
 from ..tables.limits import upper_limits
 from ..tables.metadata import metadata
@@ -111,7 +111,7 @@ def _conversions(
 
     The counts are shared between the exposures as a typical source's are.
     """
-    model, members = analysis.model, analysis.members
+    model, members = analysis.model, analysis.exposures
     probes = model.with_sources(model.points(x, y))
     shares = exposure_scales(analysis, probes)[1] * probes.sources[:, SHARES:]
     parts = counts[:, None] * shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)

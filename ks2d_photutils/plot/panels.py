@@ -18,7 +18,7 @@ from matplotlib.ticker import LogLocator
 from .._typing import FloatArray
 from ..data.observation import Observation, pixel_scale
 from ..diagnostics.pictures import RESIDUAL_SIGMAS, Picture, brightness_scale
-from ..search.joint.analysis import Analysis
+from ..search.result import Analysis
 
 CLEAN, FLAGGED, _NO_DATA = "#0072E8", "#E8590C", "#DCE8D5"
 _OUTLINE = [withStroke(linewidth=2.2, foreground="white")]
@@ -63,7 +63,7 @@ class Scale:
     def of_counts(cls, data: FloatArray, model: FloatArray, analysis: Analysis) -> "Scale":
         """Return a scale that is linear over the noise, and logarithmic over bright sources."""
         low, knee, high = brightness_scale(data, model)
-        equivalent = any(view.counts.note is not None for view in analysis.views)
+        equivalent = any(view.counts.note is not None for view in analysis.exposures)
         label = "Equivalent counts/pixel" if equivalent else "Counts/pixel"
         if high - low < 10 * knee or low > 10 * knee:
             return cls("gray_r", Normalize(low, high), label)

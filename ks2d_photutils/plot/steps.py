@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from ..model.sources import FLUX
-from ..search.joint.analysis import Analysis
+from ..search.result import Analysis
 from .panels import CLEAN
 
 _MOST_SOURCES = 8  # up to which every step is fitted
@@ -16,7 +16,7 @@ _Z = r"$Z = D \sqrt{\mathrm{counts}}$ (not sigmas)"
 def steps_inform(analysis: Analysis) -> bool:
     """Say whether Z, of one exposure, can be seen to fall as its sources are added."""
     fluxes = analysis.model.sources[:, FLUX]
-    if len(analysis.views) > 1 or not 0 < len(fluxes) <= _MOST_SOURCES:
+    if len(analysis.exposures) > 1 or not 0 < len(fluxes) <= _MOST_SOURCES:
         return False
     # Leaving out a source moves Z by up to its counts over the root of all, and chance by about 1.
     return bool(np.median(fluxes) > 2 * np.sqrt(analysis.model.datasets[0].pixels.counts.sum()))

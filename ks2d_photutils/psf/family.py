@@ -1,23 +1,28 @@
 """A PSF with a few free parameters and a prior on them, for the data to adjust."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
+from astropy.stats import gaussian_fwhm_to_sigma
 
-from .._typing import BoolArray, FloatArray
-from .local import LOG_FWHM, LocalPSF, node_positions
+from .._typing import BoolArray, FloatArray, IntArray
+from .local import LOG_FWHM, Detail, LocalPSF, node_positions
 from .profile import MOST_WINGS, Profile
 
 #: The parameters. With r the distance from the axis, as a share of the family's `radius`, the FWHM
 #: is multiplied by ``exp(SCALE) * (1 + GROWTH * r**POWER)``, after BLUR times the square of its
 #: value on axis has been added to its square. The shear gains (E1, E2), and r times RADIAL along
 #: the radius and SKEW at 45 degrees to it. WINGS is added to the inverse slope. The axis moves by
-#: (AXIS_X, AXIS_Y) times `radius`.
-SCALE, WINGS, E1, E2, GROWTH, POWER, AXIS_X, AXIS_Y, RADIAL, SKEW, BLUR = range(11)
-N_PARAMETERS = 11
+#: (AXIS_X, AXIS_Y) times `radius`. DEFOCUS is for mirrors whose shape is known.
+SCALE, WINGS, E1, E2, GROWTH, POWER, AXIS_X, AXIS_Y, RADIAL, SKEW, BLUR, DEFOCUS = range(12)
+N_PARAMETERS = 12
 _MAX_SHEAR = 0.6
 _FREEDOM = 10.0  # degrees, of the priors' Student distribution: any calibration can be far off
+# Mirrors are drawn at these steps of place, in arcminutes, of BLUR and of DEFOCUS. The maps make up
+# the rest of the width, and the steps let one drawing serve many fits.
+_PLACE_STEP, _BLUR_STEP, _DEFOCUS_STEP = 0.15, 0.4, 0.08
 
 
 @dataclass(frozen=True)
@@ -34,13 +39,20 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class OffAxisLaw:
-    """A calibration at some `radii` from the axis, in pixels: the width, radial shear and shape."""
+    """A calibration at some `radii` from the axis, in pixels: the width, radial shear and shape.
+
+    With `mirrors`, the profiles only outline their image. A pixel is `arcseconds` wide, and the
+    widths include a `blur` of that sigma in arcseconds.
+    """
 
     radii: FloatArray
     log_fwhm: FloatArray
     shear: FloatArray
     profiles: tuple[Profile, ...]
     profile_at: np.ndarray
+    mirrors: Any = None
+    arcseconds: float = 1.0
+    blur: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +91,7 @@ class PSFFamily:
         low[WINGS], high[WINGS] = -max(wings), max(MOST_WINGS - min(wings), 0.0)
         low[[E1, E2, RADIAL, SKEW]], high[[E1, E2, RADIAL, SKEW]] = -_MAX_SHEAR, _MAX_SHEAR
         low[[GROWTH, POWER, BLUR]], high[[GROWTH, POWER, BLUR]] = (-0.3, 1, -0.7), (200, 4, 20)
+        low[DEFOCUS], high[DEFOCUS] = -0.8, 0.8
         return low, high
 
     def free_in(self, terms: tuple[Term, ...]) -> BoolArray:
@@ -95,6 +108,12 @@ class PSFFamily:
         """Return the pixel that the optical axis lies on."""
         x, y = np.array(self.axis) + self.radius * parameters[[AXIS_X, AXIS_Y]]
         return float(x), float(y)
+
+    def blur_of(self, parameters: FloatArray) -> float:
+        """Return the sigma, in arcseconds, of the blur of a calibration's mirrors."""
+        assert self.law is not None
+        on_axis = np.exp(self.law.log_fwhm.min()) * self.law.arcseconds * gaussian_fwhm_to_sigma
+        return float(np.sqrt(max(self.law.blur**2 + parameters[BLUR] * on_axis**2, 0.0)))
 
     def shapes(self, parameters: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
         """Return what is added at some pixels to the base's log width, two shears and wings.
@@ -117,6 +136,10 @@ class PSFFamily:
             log_fwhm += np.log(squared + p[BLUR] * np.exp(2 * law.log_fwhm.min())) / 2
             radial += np.interp(distance, law.radii, law.shear)
         shear = p[E1] + 1j * p[E2] + (radial + 1j * p[SKEW] * r) * ((dx + 1j * dy) / distance) ** 2
+        if law is not None and law.mirrors is not None:
+            by_width, by_shear = law.mirrors.defocusing(distance * law.arcseconds / 60)
+            log_fwhm += p[DEFOCUS] * by_width
+            shear += p[DEFOCUS] * by_shear * (dx + 1j * dy) / distance
         return np.stack([log_fwhm, shear.real, shear.imag, p[WINGS] + 0 * r], axis=-1)
 
     def psf(self, parameters: FloatArray) -> LocalPSF:
@@ -134,4 +157,42 @@ class PSFFamily:
             used, index = np.unique(law.profile_at[node.round().astype(int)], return_inverse=True)
             profiles = tuple(law.profiles[k] for k in used)
         psf = replace(base, profiles=profiles, index=index.astype(np.int64), maps=maps)
+        if law is not None and law.mirrors is not None:
+            return self._with_detail(psf, law, parameters)
         return psf.with_wings(float(parameters[WINGS]))
+
+    def _with_detail(self, psf: LocalPSF, law: OffAxisLaw, parameters: FloatArray) -> LocalPSF:
+        """Give a PSF the mirrors' image at each place, and leave in its maps what that lacks."""
+        (x, y), step = node_positions(psf.shape), _PLACE_STEP * 60 / law.arcseconds
+        nodes = np.round((x + 1j * y - complex(*self.axis_of(parameters))) / step)
+        nodes, index = np.unique(nodes, return_inverse=True)
+        drawn, steps = np.eye(N_PARAMETERS)[POWER], np.array([_BLUR_STEP, _DEFOCUS_STEP])
+        drawn[[BLUR, DEFOCUS]] = np.round(parameters[[BLUR, DEFOCUS]] / steps) * steps
+        own = self.shapes(drawn, self.axis[0] + step * nodes.real, self.axis[1] + step * nodes.imag)
+        psf.maps[1:] -= np.moveaxis(own[index, 1:3], -1, 0)
+        widths = np.exp(own[:, LOG_FWHM]) * law.arcseconds
+        outlines = np.zeros(len(nodes), np.int64)
+        outlines[index] = psf.index
+        settings = law.mirrors, self.blur_of(drawn), float(drawn[DEFOCUS])
+        profile = partial(_nth_image, settings, nodes * _PLACE_STEP, widths, outlines, psf.profiles)
+        return replace(psf, detail=Detail(index, profile))
+
+
+def _nth_image(
+    settings: tuple,
+    places: np.ndarray,
+    widths: FloatArray,
+    index: IntArray,
+    outlines: tuple[Profile, ...],
+    n: int,
+) -> Profile:
+    return _image(*settings, complex(places[n]), round(float(widths[n]), 4), outlines[index[n]])
+
+
+@lru_cache(maxsize=1024)
+def _image(
+    mirrors: Any, blur: float, defocus: float, place: complex, fwhm: float, outline: Profile
+) -> Profile:
+    """Return the mirrors' image as a profile in arcseconds, which counts as `fwhm` wide."""
+    brightness = partial(mirrors.brightness, place, blur, defocus)
+    return outline.standing_for(brightness, fwhm)

@@ -1,6 +1,8 @@
 """The PSF as a function of place: the one form that every kind of PSF takes in the engine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -13,13 +15,21 @@ LOG_FWHM, SHEAR_1, SHEAR_2 = range(3)
 _NODES = 65  # a side
 
 
+class Detail(NamedTuple):
+    """Profiles that differ from place to place: the number of each node's, and what makes them."""
+
+    index: IntArray  # type: ignore[assignment]
+    profile: Callable[[int], Profile]
+
+
 @dataclass(frozen=True, eq=False)
 class LocalPSF:
     """A few profiles, scaled and sheared by maps that span an image of `shape`.
 
     At each node of the maps, `index` names the profile and `maps` give its width, in pixels of the
     image, and its shear. The first and last nodes lie on the image's edges. `file_pixel` is the
-    side of a pixel of the file, over which an `integrated` profile is already summed.
+    side of a pixel of the file, over which an `integrated` profile is already summed. Where there
+    is `detail`, sources are drawn with that, and the `profiles` only outline it.
     """
 
     profiles: tuple[Profile, ...]
@@ -27,6 +37,7 @@ class LocalPSF:
     maps: FloatArray
     shape: tuple[int, int]
     file_pixel: float = 1.0
+    detail: Detail | None = None
 
     @classmethod
     def constant(

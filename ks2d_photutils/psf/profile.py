@@ -64,6 +64,13 @@ class Profile:
         """Return the radius that holds `share` of the light."""
         return float(np.interp(share, self.enclosed, _RING_EDGES[1:]))
 
+    def standing_for(self, brightness: Brightness, fwhm: float) -> "Profile":
+        """Return a `brightness` of unit total and endless wings, with this outline at a width."""
+        enclosed = np.interp(_RING_EDGES[1:] * self.fwhm / fwhm, _RING_EDGES[1:], self.enclosed)
+        return Profile(
+            brightness, self.description, fwhm, _RING_EDGES[-1], 1.0, self.wings, enclosed
+        )
+
     def with_wings(self, change: float) -> "Profile":
         """Return the profile plus the difference between two King profiles of its width.
 

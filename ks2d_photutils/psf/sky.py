@@ -1,8 +1,8 @@
 """PSFs that are stated in angles on the sky, before any image's pixels are laid over them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -52,6 +52,8 @@ class SkyPSF:
     typical_energy: float = 1.5
     width_error: float = 0.3
     max_off_axis: float = 0.0
+    # What makes the mirrors' own shape where the roll is known; see `chandra_mirrors.Mirrors`.
+    _mirrors: Callable[..., Any] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

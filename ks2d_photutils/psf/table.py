@@ -6,20 +6,20 @@ are dense in the core and sparse in the wings: offset t is at node ``t / (1 + wa
 """
 
 from functools import cache, lru_cache
-from typing import NamedTuple
+from threading import Lock
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
 from .._typing import FloatArray, IntArray
-from .._utils.compiled import inlined
+from .._utils.compiled import fast_inner_kernel, inner_kernel
 from .local import LOG_FWHM, LocalPSF
 from .profile import GAUSSIAN, Profile
 
-#: Columns that describe a plane: units of t in one FWHM, the warp, the reach in t, the radius
-#: of a fit in FWHM, and the profile's `wings`. The rest hold the t beyond which the plane is below
-#: 1, 0.1, 0.01 and so on.
-DENSITY, WARP, REACH, FIT_RADIUS, WINGS, FALLOFF = range(6)
+#: Columns that describe a plane: units of t in one FWHM, the warp, the reach in t, the radius in t
+#: of half the light, and the light's mean square latitude about that (see `add_light`). The rest
+#: hold the t beyond which the plane is below 1, 0.1, 0.01 and so on.
+DENSITY, WARP, REACH, HALF_LIGHT, MEAN_SQUARE, FALLOFF = range(6)
 #: The square of the FWHM of a Gaussian with the variance of a unit box.
 BOX = 8 * np.log(2) / 12
 _HALF = 56  # nodes from the centre to the edge
@@ -30,41 +30,66 @@ _DECADES = 20
 # not. The core has the right width at any step, and the wings are off by a quarter of one at most.
 _ALIKE, _EXACT = 0.05, 0.002
 _COARSEST = 2.0  # cell, in FWHM or pixels, that a source is ever drawn on
+_FILLING = Lock()
 
 
-class Table(NamedTuple):
-    """Planes, and which one applies at each level of cell size and each node of the PSF's map.
+class Table:
+    """The planes of a PSF on cells of some sides. Each is made when it is first asked for.
 
-    Plane 0 is a Gaussian, the second profile of extended sources. `blur` is what a cell of each
-    level adds to the squared FWHM.
+    A plane's *key* is 0 for a Gaussian, the second profile of extended sources. Otherwise it is
+    ``1 + profile * span + widening / step``. `blur` is what a cell of each level adds to the
+    squared FWHM. `outlines` are each round profile's radius of 90% in FWHM, and its `wings`.
+    `index` names at each node the round profile, and then the one with all its detail.
     """
 
-    planes: np.ndarray
-    columns: FloatArray
-    plane_at: IntArray
-    blur: FloatArray
+    def __init__(self, psf: LocalPSF, sizes: FloatArray) -> None:
+        summed = psf.file_pixel if psf.profiles[0].integrated else 0.0
+        self.blur = BOX * np.maximum(sizes**2 - summed**2, 0.0)
+        self.step = _EXACT if np.ptp(psf.maps[LOG_FWHM]) == 0 else _ALIKE
+        self.span = 2 + int(widening(np.inf, psf.fwhm_range[0]) / self.step)
+        self.outlines = np.array([[p.radius_holding(0.9) / p.fwhm, p.wings] for p in psf.profiles])
+        detailed = psf.index if psf.detail is None else len(psf.profiles) + psf.detail.index
+        self.index = np.array([psf.index, detailed], np.int64)
+        self._psf, self._rows = psf, np.full(1 + (self.index.max() + 1) * self.span, -1, np.int32)
+        self._stock = np.empty((1, 2 * _HALF + 1, 2 * _HALF + 1), np.float32), np.empty((1, 0))
+        self._n_made = 0
+
+    def planes(self, keys: IntArray) -> tuple[IntArray, np.ndarray, FloatArray]:
+        """Return the rows of some keys, and arrays of planes and of columns that hold them."""
+        rows = self._rows[keys]
+        if not self._n_made or rows.min(initial=0) < 0:
+            with _FILLING:
+                for key in {0, *keys.tolist()}:
+                    if self._rows[key] < 0:
+                        self._make(key)
+            rows = self._rows[keys]
+        return rows, *self._stock
+
+    def _make(self, key: int) -> None:
+        (number, steps), psf, profile = divmod(key - 1, self.span), self._psf, GAUSSIAN
+        if psf.detail is not None and number >= len(psf.profiles):
+            profile = psf.detail.profile(number - len(psf.profiles))
+        elif key:
+            profile = psf.profiles[number]
+        box = float(np.sqrt(np.expm1(np.expm1(steps * self.step)) / BOX)) if key else 0.0
+        made, (planes, columns), n = _plane(profile, box), self._stock, self._n_made
+        if n in (0, len(planes)):
+            planes, columns = (np.empty((2 * n + 4, *each.shape), each.dtype) for each in made)
+            if n:
+                planes[:n], columns[:n] = self._stock
+        planes[n], columns[n] = made
+        # In this order, so that another thread never has a row without its plane.
+        self._stock, self._n_made = (planes, columns), n + 1
+        self._rows[key] = n
 
 
-def tabulate(psf: LocalPSF, sizes: FloatArray) -> Table:
-    """Tabulate a PSF for cells of the given sides."""
-    summed = psf.file_pixel if psf.profiles[0].integrated else 0.0
-    blur = BOX * np.maximum(sizes**2 - summed**2, 0.0)
-    fwhm = np.exp(psf.maps[LOG_FWHM])
-    coarsest = BOX * (_COARSEST * np.maximum(fwhm, 1.0)) ** 2
-    widening = np.log1p(np.minimum(blur[:, None, None], coarsest) / fwhm**2)
-    # Where the cell is what matters, less of the profile shows and steps can be longer.
-    step = _EXACT if np.ptp(fwhm) == 0 else _ALIKE
-    steps = np.round(np.log1p(widening) / step).astype(np.int64)
-    span = steps.max() + 1
-    kinds, index = np.unique(psf.index * span + steps, return_inverse=True)
-    boxes = np.sqrt(np.expm1(np.expm1(kinds % span * step)) / BOX).tolist()
-    tables = [_plane(GAUSSIAN, 0.0)]
-    tables += [_plane(psf.profiles[k], box) for k, box in zip(kinds // span, boxes, strict=True)]
-    planes, columns = zip(*tables, strict=True)
-    return Table(np.array(planes), np.array(columns), index + 1, blur)
+@inner_kernel
+def widening(blur: float, fwhm: float) -> float:
+    """Measure how much a cell widens a PSF. Where the cell dominates, less of the profile shows."""
+    return np.log1p(np.log1p(min(blur, BOX * (_COARSEST * max(fwhm, 1.0)) ** 2) / fwhm**2))
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=256)
 def _plane(profile: Profile, box: float) -> tuple[np.ndarray, FloatArray]:
     """Return the plane of a profile averaged over a square of `box` FWHM, and its columns."""
     reach, values = _sampled(profile)
@@ -81,8 +106,12 @@ def _plane(profile: Profile, box: float) -> tuple[np.ndarray, FloatArray]:
     last = (highest[:, :, None] >= 10.0 ** -np.arange(_DECADES)).sum(axis=1).clip(max=_HALF)
     falloff = density * offsets[_HALF:][last] * np.array([[1], [1], [2**0.5], [2**0.5]])
     falloff = np.minimum(1.1 * falloff.max(axis=0), outer * density)
-    fit_radius = np.clip(profile.radius_holding(0.9) / profile.fwhm / width, 1.6, 4.0)
-    columns = np.array([density, warp, outer * density, fit_radius, profile.wings, *falloff])
+
+    half = np.hypot(profile.radius_holding(0.5) / profile.fwhm, np.sqrt(BOX) * box / 2) / width
+    sides, squares = np.gradient(offsets), (offsets / half) ** 2
+    latitude = 2 / (1 + squares + squares[:, None]) - 1
+    mean_square = sides @ (plane * latitude**2) @ sides / (sides @ plane @ sides)
+    columns = np.array([density, warp, outer * density, half * density, mean_square, *falloff])
     return np.where(np.abs(plane) > 1e-30, plane, 0).astype(np.float32), columns
 
 
@@ -105,7 +134,7 @@ def _averaging(reach: float, box: float) -> np.ndarray:
 _quadrature = cache(np.polynomial.legendre.leggauss)
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=256)
 def _sampled(profile: Profile) -> tuple[float, FloatArray]:
     """Return a profile's reach and its brightness at the nodes, for unit width and flux."""
     reach = min(2 ** (np.ceil(4 * np.log2(profile.radius / profile.fwhm)) / 4), _MAX_REACH)
@@ -140,7 +169,7 @@ def _interpolators() -> tuple[BSpline, FloatArray]:
     )
 
 
-@inlined
+@fast_inner_kernel
 def read_plane(plane: np.ndarray, warp: float, u: float, v: float) -> tuple[float, float, float]:
     """Return a plane's value and slopes at offsets (u, v), within its reach."""
     squeeze_u, squeeze_v = 1.0 / (1.0 + warp * abs(u)), 1.0 / (1.0 + warp * abs(v))

@@ -63,7 +63,7 @@ def gather(table: QTable, run: Run, command: str | None) -> dict[str, Any]:
 
 def _masked(run: Run) -> list[str]:
     datasets = {
-        m.file: d for m, d in zip(run.analysis.members, run.analysis.model.datasets, strict=True)
+        m.file: d for m, d in zip(run.analysis.exposures, run.analysis.model.datasets, strict=True)
     }
     return [
         f"File {file + 1}: " * (len(datasets) > 1)
@@ -76,7 +76,7 @@ def _masked(run: Run) -> list[str]:
 def _grid(run: Run) -> dict[str, Any]:
     first = run.analysis.observations[0]
     grid: dict[str, Any] = {"origin": first.origin, "size": first.pixel_size}
-    grid["equivalent"] = any(view.counts.note is not None for view in run.analysis.views)
+    grid["equivalent"] = any(view.counts.note is not None for view in run.analysis.exposures)
     if first.wcs is not None:
         grid["arcsec"] = 3600 * pixel_scale(first.wcs)
         steps = east_and_north(first.wcs, np.array(first.shape[::-1]) / 2)
@@ -154,5 +154,5 @@ def _light_curves(run: Run, ids: IntArray) -> dict[str, Any] | None:
 
 def _profiles(run: Run, meta: dict) -> list[dict[str, Any]]:
     names = [exposure_name(each) for each in meta.get("exposures", ())] or [""]
-    profiles = zip(names, map(radial_profile, run.analysis.views), strict=True)
+    profiles = zip(names, map(radial_profile, run.analysis.exposures), strict=True)
     return [{"name": name} | asdict(profile) for name, profile in profiles if profile]

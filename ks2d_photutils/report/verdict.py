@@ -10,17 +10,17 @@ from astropy.table import QTable
 from scipy.special import bdtrc
 
 from ..diagnostics.blends import ids_by_row
-from ..diagnostics.findings import PSF_LIKE_MISFIT, find_faults
+from ..diagnostics.findings import find_faults
 from ..diagnostics.goodness import N_RESAMPLES
 from ..flags import SourceFlag
 from ..photometry import KS2DPhotometry
 from ..search.measure import POOR_FIT
-from ..search.misfit import PSF_ERROR
 from .description import exposure_name
 
 #: A fault leaves the catalogue sound, may have cost it sources, or has.
 MINOR, DOUBTFUL, POOR = range(3)
-_BRIGHT = 2 / PSF_ERROR  # sigmas, from which the K-S test can notice the usual error of a PSF
+_SLIGHT = 0.15  # share of the light, or of the width, that any PSF may have wrong
+_BRIGHT = 20.0  # sigmas, from which the K-S test can notice the usual error of a PSF
 _Z = (
     "Z is not in sigmas. It is the largest gap between the cumulative distributions of data and",
     "model, times the square root of the counts. Judge by p, the chance of so large a Z.",
@@ -179,7 +179,7 @@ def _blends(found: dict) -> Iterator[Fault]:
         text = _sources(blend["ids"])
         if blend["misfit"] > 0:
             text += f": the model is off by about {_percent(blend['misfit'])} of the light"
-        slight = blend["sigma"] > _BRIGHT and blend["misfit"] < PSF_LIKE_MISFIT
+        slight = blend["sigma"] > _BRIGHT and blend["misfit"] < _SLIGHT
         applies = blend["artefact"], blend["extended"], slight, True
         kinds[list(kinds)[applies.index(True)]].append(
             blend | {"id": blend["ids"][0], "text": text}
@@ -209,7 +209,7 @@ def _sources(ids: list[int]) -> str:
 def _widths(found: dict) -> Iterator[Fault]:
     n_bright, n_fitted, ratio = map(found["widths"].get, ("n_bright", "n_fitted", "ratio"))
     # One wide source may be extended, but none can be narrower than the PSF.
-    if n_fitted > n_bright / 2 and (n_fitted > 2 or ratio < 1) and abs(ratio - 1) > PSF_ERROR:
+    if n_fitted > n_bright / 2 and (n_fitted > 2 or ratio < 1) and abs(ratio - 1) > _SLIGHT:
         yield Fault(
             DOUBTFUL,
             f"the PSF seems too {'wide' if ratio < 1 else 'narrow'}",

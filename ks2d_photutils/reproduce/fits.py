@@ -52,8 +52,10 @@ def table_5(effort: Effort) -> Result:
         seed = int(effort.rng.integers(2**31))
         settings = Settings(fwhm=OBSERVED_FWHM, method="classic", seed=seed)
         observation = Observation(observe(truth, _OBSERVED_COUNTS, effort.rng))
-        solution = solve(observation, settings, start=FIVE[:, [X, Y]], search=False)
-        models = {n: best_model(solution, n) for n in _TABLE_5}
+        (exposure,) = solve(
+            [observation], [settings], start=FIVE[:, [X, Y]], search=False
+        ).exposures
+        models = {n: best_model(exposure, n) for n in _TABLE_5}
         field = []
         for n, model in models.items():
             test = model_test(model, seed, 199, smoothed=True)

@@ -6,63 +6,95 @@ PSF with the sources that it needs, and the freer PSF with its own. The cheaper 
 """
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
-from scipy.special import kl_div
 
 from .._typing import FloatArray
 from ..fitting.background import with_floors
-from ..fitting.blends import OUTSHINING, OVERLAP, chains, outshone, refit_sources
-from ..fitting.calibrators import CALIBRATOR_SIGMAS
+from ..fitting.blends import OUTSHINING, OVERLAP, block_patch, chains, outshone, refit_sources
+from ..fitting.calibrators import CALIBRATOR_SIGMAS, brightest_blocks
+from ..fitting.cost import mode_prior, window_cost
+from ..fitting.likelihood import fit_sources
+from ..fitting.psf_error import learnt_error
 from ..fitting.psf_shape import NARROW_PENALTY, PSFShape, change, fit_shape, with_shape
 from ..model.field import FieldModel
-from ..model.light import BACKGROUND, COUNTS, OTHER
-from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, ROUND, SHAPE, X, Y, as_points, reaches
+from ..model.light import OTHER
+from ..model.sources import (
+    ELLIPTICAL,
+    FIXED,
+    FLUX,
+    LOG_WIDTH,
+    PSF_FWHM,
+    ROUND,
+    SHAPE,
+    STATUS,
+    X,
+    Y,
+    as_points,
+    reaches,
+)
+from ..psf.error import PSFError
 from .candidates import SUSPICIOUS, Peaks, find_peaks
-from .comparison import penalties_at, shape_penalty
-from .misfit import PSF_ERROR, measured_psf_error, shows_psf_error
-from .rounds import Criteria, find_sources
-from .thresholds import is_split, place_of
+from .comparison import shape_penalties
+from .rounds import Criteria, find_sources, reviewed
+from .thresholds import SPLIT, Thresholds
 
-_MOST_SEARCHES = 3
+_MOST_FITS = 3  # of the PSF; fields that need more only wander within its errors
 #: So many places that agree on a PSF settle it, since few of them can be blends of one kind. Fewer
 #: are enough to start from.
 DECISIVE, ENOUGH = 25, 5
 #: A change in the log of the PSF's width, after which what was found with the old one is redone.
 ANOTHER_WIDTH = 0.25
 _ALIGNED = 3  # places with one elongation, which blends do not share by chance
-_SYSTEMATIC = 0.07  # share of a source's light in a square FWHM, that any PSF may have wrong
-_COMPACT = np.log(3.0)
-_MOST_PEAKS = 300
+_COMPACT = np.log(3.0)  # a wider source is no sample of the PSF, however wrong that is
+_MOST_PEAKS, _VOTERS = 300, 20
+_LOUDEST = 20.0  # of the cost: the most that one source may say for a PSF, lest it be a blend
 _LEAST_MISMATCH = 0.025  # share of the light that a correction of a given PSF must move
+_MOST_CELLS = 300  # along a blend, beyond which cells finer than a pixel only cost time
+_ANOTHER_ERROR = 0.4  # in the log of the PSF's error: a change that calls for another search
+
+Calibrated = tuple[FieldModel, PSFShape]
+
+
+def is_overruled(model: FieldModel, rival: FieldModel, peaks: Peaks) -> bool:
+    """Say if an empty model's `peaks` clearly prefer a `rival`'s PSF, at any width and shear."""
+    clear = clear_peaks(peaks)[:_VOTERS]
+    clear[:, SHAPE] = ELLIPTICAL
+    costs = np.zeros((len(clear), 2))
+    for k in range(len(clear)):
+        patch, members = block_patch(model.field, clear, np.array([k]))
+        costs[k] = [fit_sources(each.field, patch, clear[members]).cost for each in (model, rival)]
+    return bool(np.clip(costs @ [1, -1], -_LOUDEST, _LOUDEST).sum() > _LOUDEST)
 
 
 def search_with_psf(
-    model: FieldModel, shape: PSFShape, criteria: Criteria
-) -> tuple[FieldModel, PSFShape]:
-    """Find the sources of an empty model that has the PSF of `shape`, and the PSF with them."""
-    peaks = find_peaks(model, criteria.thresholds(model))
-    clear = clear_peaks(peaks)
+    model: FieldModel, shape: PSFShape, criteria: Criteria, peaks: Peaks
+) -> Calibrated:
+    """Find the sources and the PSF, from an empty model with that `shape` and its `peaks`."""
+    clear, prior = clear_peaks(peaks), model.datasets[0].psf_error
     rough, first = fit_shape(model.with_sources(clear), shape, choose=True)
 
     freer = None
     if first.terms and (
         not first.is_plain
         or first.n_places >= ENOUGH
-        or change(shape, first, *clear[:, [X, Y]].T) > 2
+        or change(shape, first, clear[:, [X, Y]].T) > 2
     ):
-        freer = _converge(_restarted(rough, rough), first, criteria, choose=True)
+        freer = _converge(_restarted(rough, rough, prior), first, criteria, prior, choose=True)
         enough = ENOUGH if freer[1].is_plain else DECISIVE
-        if (freer[1].n_places >= enough or freer[1].n_aligned >= _ALIGNED) and _matters(*freer):
+        if (freer[1].n_places >= enough or freer[1].n_aligned >= _ALIGNED) and _is_needed(*freer):
             return freer
     if not shape.is_plain:
         shape = replace(shape, terms=tuple(term for term in shape.terms if not term.suspect))
         shape = fit_shape(model.with_sources(clear), shape, choose=False)[1]
         model = with_shape(model, shape)
+    rough = with_shape(rough, shape)
     if shape.terms:
-        model = _restarted(model, rough)
-        peaks = find_peaks(model, criteria.thresholds(model))
-    plain = _converge(model, shape, criteria, choose=False, peaks=peaks)
+        plain = _converge(_restarted(model, rough, prior), shape, criteria, prior, choose=False)
+    else:
+        model = model.with_psf_error(learnt_error(rough, prior))
+        plain = _converge(model, shape, criteria, prior, choose=False, peaks=peaks)
     if freer is None and first.n_places < 2 * ENOUGH:
         # Blends show the PSF only once parted, and very wide sources only once merged.
         sources = plain[0].sources
@@ -70,10 +102,10 @@ def search_with_psf(
         points = plain[0].with_sources(np.where(compact, as_points(sources), sources))
         refitted, other = fit_shape(points, plain[1], choose=True)
         if not other.is_plain:
-            freer = _converge(refitted, other, criteria, choose=True)
-    if freer is None or not _matters(*freer):
+            freer = _converge(refitted, other, criteria, prior, choose=True)
+    if freer is None or not _is_needed(*freer):
         return plain
-    return _cheaper(plain, freer, criteria)
+    return _cheaper(plain, freer, criteria, prior)
 
 
 def clear_peaks(peaks: Peaks) -> FloatArray:
@@ -84,20 +116,46 @@ def clear_peaks(peaks: Peaks) -> FloatArray:
 
 
 def _cheaper(
-    plain: tuple[FieldModel, PSFShape], freer: tuple[FieldModel, PSFShape], criteria: Criteria
-) -> tuple[FieldModel, PSFShape]:
-    models = plain[0], freer[0]
-    costs = _costs(criteria, *models)
+    plain: Calibrated, freer: Calibrated, criteria: Criteria, prior: PSFError
+) -> Calibrated:
+    models = refit_sources(plain[0]), refit_sources(freer[0])
+    totals = _totals(criteria, *models)
     if any(each.backgrounds[0].has_structure for each in models):
         # Two fits of structure differ by more than the sources do, so each is tried under both.
         swapped = (a.with_backgrounds(*b.backgrounds) for a, b in (models, models[::-1]))
-        costs = (costs + _costs(criteria, *map(refit_sources, swapped))) / 2
-    return freer if costs[1] + freer[1].cost < costs[0] + plain[1].cost else plain
+        totals = (totals + _totals(criteria, *map(refit_sources, swapped))) / 2
+    # Where they agree on the sources, the PSF alone is on trial, and its modes must not excuse it.
+    if len(models[0].sources) != len(models[1].sources):
+        totals -= [_gain_of_modes(each) for each in models]
+    totals += [shape.cost + _cost_of_width(shape, prior) for _, shape in (plain, freer)]
+    return freer if totals[1] < totals[0] else plain
 
 
-def allowing_for(model: FieldModel, shape: PSFShape, criteria: Criteria) -> Criteria:
-    """Return the criteria with the systematic error that bright sources show in a fitted PSF."""
-    return replace(criteria, psf_error=measured_psf_error(model)) if shape.terms else criteria
+def _cost_of_width(shape: PSFShape, prior: PSFError) -> float:
+    """Return what a calibration's change of width would cost as one blend's mode."""
+    family = shape.family
+    if family.law is None or shape.place is None:
+        return 0.0
+    places = np.array(shape.place)[:, None]
+    new, old = (family.shapes(each, *places)[0] for each in (shape.parameters, family.start))
+    return 2 * mode_prior(np.array([prior.spreads, prior.freedom]), new - old, 0)[0]
+
+
+def _gain_of_modes(model: FieldModel) -> float:
+    """Return how far the modes of each blend's PSF lower the cost."""
+    gain = 0.0
+    for block in brightest_blocks(model, _MOST_PEAKS):
+        patch, members = block_patch(model.field, model.sources, block)
+        rigid, free = (
+            fit_sources(model.field, each, model.sources[members])
+            for each in (patch.without_modes(), patch)
+        )
+        gain += (
+            (rigid.cost - free.cost)
+            * model.sources[block, FLUX].sum()
+            / model.sources[members, FLUX].sum()
+        )
+    return gain
 
 
 def light_moved(model: FieldModel, shape: PSFShape) -> float:
@@ -111,102 +169,99 @@ def light_moved(model: FieldModel, shape: PSFShape) -> float:
     return float(np.abs(new / new.sum() - old / old.sum()).sum() / 2)
 
 
-def _matters(model: FieldModel, shape: PSFShape) -> bool:
+def _is_needed(model: FieldModel, shape: PSFShape) -> bool:
     """Say whether a shape is worth having, in place of a PSF that may stand as it was given."""
     if PSFShape.prior(shape.family).terms:
         return True
     return bool(shape.terms) and light_moved(model, shape) > _LEAST_MISMATCH
 
 
-def _restarted(model: FieldModel, rough: FieldModel) -> FieldModel:
-    """Return an empty model on a background that leaves out a `rough` one's compact sources."""
+def _restarted(model: FieldModel, rough: FieldModel, prior: PSFError) -> FieldModel:
+    """Return an empty model, with the background and the PSF's error that a `rough` one shows."""
+    error = learnt_error(rough, prior)
     rough = rough.with_sources(rough.sources[rough.sources[:, LOG_WIDTH] < _COMPACT])
-    return model.with_sources(model.sources[:0]).with_backgrounds(*with_floors(rough).backgrounds)
+    empty = model.with_sources(model.sources[:0]).with_psf_error(error)
+    return empty.with_backgrounds(*with_floors(rough).backgrounds)
 
 
 def _converge(
     model: FieldModel,
     shape: PSFShape,
     criteria: Criteria,
+    prior: PSFError,
     *,
     choose: bool,
     peaks: Peaks | None = None,
-) -> tuple[FieldModel, PSFShape]:
-    """Search and fit the PSF in turn.
-
-    The first search is cautious, so that no companion hides an error of the PSF by taking it up.
-    """
-    if peaks is None:
-        peaks = find_peaks(model, criteria.thresholds(model))
-    bright = np.concatenate([model.sources, peaks.sources])
-    current = replace(
-        criteria, psf_error=PSF_ERROR * (bool(shape.terms) and shows_psf_error(model, bright))
-    )
-    model = find_sources(model, current, peaks)
-    for _ in range(_MOST_SEARCHES):
-        found, old, (model, shape) = model, shape, _refitted(model, shape, criteria, choose)
-        widths = [each.datasets[0].psf.typical_fwhm for each in (found, model)]
-        if abs(np.log(widths[1] / widths[0])) > ANOTHER_WIDTH:
-            # Faint rows beside bright ones made up for so wrong a PSF, and would keep it wrong.
+) -> Calibrated:
+    """Find the sources, fit the PSF to them and measure its error, until none of these changes."""
+    found = find_sources(model, criteria, peaks)
+    for _ in range(_MOST_FITS):
+        old, (model, shape) = shape, _refitted(found, shape, criteria, choose)
+        if _is_another_width(found, model):
+            # Sources fainter than a third of a neighbour may only have made up for so wrong a PSF.
             main = found.sources[~outshone(found.sources, found.sources[:, FLUX], OUTSHINING)]
-            model, shape = fit_shape(found.with_sources(as_points(main)), old, choose=choose)
-            model = find_sources(_restarted(model, model), current)
-            continue
-        used, current = current, allowing_for(model, shape, criteria)
-        moved = change(old, shape, *model.sources[:, [X, Y]].T) > 2
-        if not moved and (
-            not len(model.sources) or abs(current.psf_error - used.psf_error) < PSF_ERROR / 3
-        ):
-            return model, shape
-        model = find_sources(model, current)
-    return _refitted(model, shape, criteria, choose)
+            other, its_shape = fit_shape(found.with_sources(as_points(main)), old, choose=choose)
+            if _is_another_width(found, other):
+                found, shape = find_sources(_restarted(other, other, prior), criteria), its_shape
+                continue
+        used, error = model.datasets[0].psf_error, learnt_error(model, prior)
+        found = model.with_psf_error(error)
+        moved = change(old, shape, model.sources[:, [X, Y]].T, error.spreads) > 2
+        # The width is left out: its prior has such tails that the scale hardly matters.
+        ratios = np.append(error.spreads[1:], error.roughness) / [*used.spreads[1:], used.roughness]
+        if moved or np.abs(np.log(ratios)).max() > _ANOTHER_ERROR:
+            found = reviewed(found, criteria, n_backgrounds=int(moved))
+        if not moved and len(found.sources) == len(model.sources):
+            break
+    return found, shape
 
 
-def _refitted(
-    model: FieldModel, shape: PSFShape, criteria: Criteria, choose: bool
-) -> tuple[FieldModel, PSFShape]:
+def _is_another_width(first: FieldModel, second: FieldModel) -> bool:
+    widths = [each.datasets[0].psf.typical_fwhm for each in (first, second)]
+    return bool(abs(np.log(widths[1] / widths[0])) > ANOTHER_WIDTH)
+
+
+def _refitted(model: FieldModel, shape: PSFShape, criteria: Criteria, choose: bool) -> Calibrated:
     """Fit the PSF to a search's sources, and keep out the light of peaks just too weak for rows.
 
-    In a large field the threshold is high, and the neighbours below it would add to the wings. But
-    where the PSF fits the bright sources badly, such peaks are its own errors.
+    In a large field the threshold is high, and the neighbours below it would add to the wings.
     """
-    is_settled = shape.n_places >= ENOUGH and bool(shape.terms)
-    if not is_settled or measured_psf_error(model) > PSF_ERROR / 3:
+    if shape.n_places < ENOUGH or not shape.terms:
         return fit_shape(model, shape, choose=choose)
     peaks = find_peaks(model, criteria.thresholds(model))
     weak = peaks[(peaks.gains > SUSPICIOUS * peaks.certain) & (peaks.gains < peaks.certain)]
-    both = model.with_sources(np.concatenate([model.sources, weak.sources]))
+    weak.sources[:, STATUS] = FIXED
+    both = model.with_sources(
+        np.concatenate([model.sources, weak.sources[~_on_cores(model, weak)]])
+    )
     shape = fit_shape(both, shape, choose=choose)[1]
     return refit_sources(with_shape(model, shape)), shape
 
 
-def _costs(criteria: Criteria, *models: FieldModel) -> np.ndarray:
-    """Return each model's deviance around all their sources, plus its thresholds and penalties."""
-    everything, costs = np.concatenate([model.sources for model in models]), np.zeros(len(models))
+def _on_cores(model: FieldModel, peaks: Peaks) -> np.ndarray:
+    """Mark the peaks that are splits of sources, and so may be the very error that is sought."""
+    return Criteria(1.0).thresholds(model).kinds(peaks.sources, model.sources)[:, SPLIT] > 0
+
+
+def _totals(criteria: Criteria, *models: FieldModel) -> FloatArray:
+    """Return each model's cost around all their sources with no modes, plus its thresholds."""
+    everything, totals = np.concatenate([model.sources for model in models]), np.zeros(len(models))
     radii = 2 * reaches(everything)
+    roughness = max(model.datasets[0].psf_error.roughness for model in models)
     labels = chains(everything, OVERLAP * radii)
+    common = reduce(np.intersect1d, (model.datasets[0].sizes for model in models))
     for label in np.unique(labels):
         (x, y), radius = everything[labels == label][:, [X, Y]].T, radii[labels == label]
         box = (min(x - radius), max(x + radius), min(y - radius), max(y + radius))
-        size = max(
-            min(model.cell_at(x.mean(), y.mean()) for model in models),
-            min(1, np.ptp(box[:2]) // 300),
-        )
-        images = np.array([model.window(size, box).images for model in models])
-        # Where a source is bright, the PSF's systematic error outweighs the photons' noise.
-        fwhm = everything[labels == label, PSF_FWHM].mean()
-        light = images[:, OTHER].mean(axis=0) * max(fwhm / size, 1) ** 2
-        weights = 1 / (1 + _SYSTEMATIC**2 * light)
-        terms = 2 * kl_div(images[:, COUNTS], images[:, BACKGROUND] + images[:, OTHER])
-        costs += (weights * terms).sum(axis=(1, 2))
-    n_others = max(len(model.sources) for model in models) - 1
+        finest = min(model.cell_at(x.mean(), y.mean()) for model in models)
+        size = common[common >= max(finest, min(1, np.ptp(box[:2]) // _MOST_CELLS))][0]
+        in_cell = roughness * max(everything[labels == label, PSF_FWHM].mean() / size, 1)
+        totals += [window_cost(model.window(size, box).images, in_cell) for model in models]
+    fuller = max(models, key=lambda model: len(model.sources)).sources
     for number, model in enumerate(models):
-        # The PSF is on trial in its own right here, so no source's width is excused.
-        thresholds, sources = Criteria(criteria.allowed, True).thresholds(model), model.sources
-        for k, source in enumerate(sources):
-            place = place_of(model.field, thresholds, source)
-            penalties = penalties_at(thresholds, place, sources, sources[:0], source, n_others)
-            costs[number] += penalties.split if is_split(sources, k) else penalties.sky
-            costs[number] += shape_penalty(penalties, sources[k : k + 1])
-        costs[number] += NARROW_PENALTY * np.count_nonzero(sources[:, LOG_WIDTH] < 0)
-    return costs
+        thresholds, sources = Thresholds.of(model, criteria.allowed, fuller), model.sources
+        needs = thresholds.at(sources)
+        totals[number] += np.sum(thresholds.kinds(sources, sources) * needs)
+        totals[number] += shape_penalties(needs, sources).sum()
+        totals[number] += NARROW_PENALTY * np.count_nonzero(sources[:, LOG_WIDTH] < 0)
+    return totals

@@ -1,23 +1,65 @@
 """Rows for the piled-up and masked sources, which had no part in the search."""
 
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._typing import FloatArray, IntArray
+from .._typing import BoolArray, FloatArray, IntArray
 from ..artefacts.pile_up import Core
 from ..artefacts.rings import Stamp
 from ..artefacts.wings import measure_wings
+from ..data.plane import inverted, to_pixels
+from ..flags import SourceFlag
 from ..model.field import FieldModel
 from ..model.light import OTHER
-from ..model.sources import ID, X, Y
-from .measure import Measurements
+from ..model.sources import FLUX, ID, X, Y
+from ..model.transfer import carried, fluxes_of, seen_by
+from .exposures import Exposure
+from .measure import Measured, Measurements
 
 _WINGS = 3.0  # times a core's radius, and FWHM beyond it: the farther bounds what is fitted
 
 
-def listed_cores(cores: tuple[Core, ...], start: FloatArray) -> IntArray:
+def off_cores(exposures: Sequence[Exposure], start: FloatArray) -> FloatArray:
+    """Return the positions to fit: all but those on a core that no other exposure may show."""
+    if len(exposures) > 1:
+        return start
+    rows = _listed_cores(exposures[0].artefacts.cores, start)
+    return np.delete(start, rows[rows >= 0], axis=0)
+
+
+def with_cores(
+    measured: Measured,
+    exposures: Sequence[Exposure],
+    start: FloatArray | None,
+    hold_positions: bool,
+) -> Measured:
+    """Measure every exposure's cores from their wings; only the listed ones, given a `start`."""
+    exact = exposures[0].settings.exact_psf
+    if len(exposures) == 1:
+        cores = exposures[0].artefacts.cores
+        return _with_core_rows(
+            *measured, cores, exact_psf=exact, start=start, hold_positions=hold_positions
+        )
+    for m, exposure in enumerate(exposures):
+        for core in exposure.artefacts.cores:
+            measured = _with_shared_core(*measured, m, core, exact, start is None)
+    return measured
+
+
+def is_piled_up(model: FieldModel, exposures: Sequence[Exposure]) -> BoolArray:
+    """Mark the sources that lie on a core in any exposure."""
+    flags = [
+        exposure.artefacts.flags(*to_pixels(dataset, model.sources[:, [X, Y]]).T)
+        for exposure, dataset in zip(exposures, model.datasets, strict=True)
+    ]
+    return np.bitwise_or.reduce(flags) & SourceFlag.PILE_UP > 0
+
+
+def _listed_cores(cores: tuple[Core, ...], start: FloatArray) -> IntArray:
     """Return the row of `start` that stands for each core, or -1."""
     rows = np.full(len(cores), -1)
     for k, core in enumerate(cores):
@@ -27,7 +69,7 @@ def listed_cores(cores: tuple[Core, ...], start: FloatArray) -> IntArray:
     return rows
 
 
-def with_core_rows(
+def _with_core_rows(
     model: FieldModel,
     measured: Measurements,
     cores: tuple[Core, ...],
@@ -42,7 +84,7 @@ def with_core_rows(
     """
     rows = len(model.sources) + np.arange(len(cores))
     if start is not None:
-        rows = listed_cores(cores, start)
+        rows = _listed_cores(cores, start)
     for row, core in sorted(zip(rows, cores, strict=True), key=lambda pair: pair[0]):
         if row < 0:
             continue
@@ -77,6 +119,33 @@ def with_core_rows(
         }
         measured = replace(measured, **columns)
     return model, measured
+
+
+def _with_shared_core(
+    model: FieldModel, found: Measurements, m: int, core: Core, exact_psf: bool, add: bool
+) -> tuple[FieldModel, Measurements]:
+    """Give a source that is piled up in exposure `m` its flux there; `add` it if no row has it."""
+    alone, dataset = seen_by(model, m), model.datasets[m]
+    (row,) = _listed_cores((core,), alone.sources[:, [X, Y]])
+    if row < 0 and not add:
+        return model, found
+    others = alone.sources.copy()
+    others[np.arange(len(others)) == row, FLUX] = 0.0
+    alone, more = _with_core_rows(alone.with_sources(others), found, (core,), exact_psf=exact_psf)
+    datasets = list(model.datasets)
+    datasets[m] = alone.datasets[0].retaining_table(to_pixels=dataset.to_pixels)
+    model, last = model.with_datasets(*datasets), alone.sources[-1:]
+    fluxes = last[:, [FLUX]] * (np.arange(len(datasets)) == m)
+    if row < 0:
+        to_plane = inverted(dataset.to_pixels)
+        turn = block_diag(1.0, to_plane[:, :2])
+        more.covariance[-1] = turn @ more.covariance[-1] @ turn.T
+        rows = np.concatenate([model.sources, carried(last, model, fluxes, to_plane)])
+        return model.with_sources(rows), more
+    fluxes += fluxes_of(model.sources[[row]]) * (fluxes == 0)
+    model.sources[row] = carried(model.sources[[row]], model, fluxes)[0]
+    found.covariance[row, FLUX, FLUX] += more.covariance[-1, FLUX, FLUX]
+    return model, found
 
 
 def _numbered(sources: FloatArray) -> FloatArray:

@@ -1,138 +1,161 @@
-"""From an observation and settings to measured sources."""
+"""From one or several observations to measured sources, with a flux in every file and band."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._typing import FloatArray
-from .._utils.notes import keeping_notes
+from .._utils.notes import keeping_notes, note
 from .._utils.threads import working
-from ..artefacts import Artefacts
-from ..data.counts import EquivalentCounts
+from ..data.bands import USUAL_CUTS, band_cuts, parsed_bands, within_bands
+from ..data.clock import has_times
 from ..data.observation import Observation
 from ..errors import InputError
 from ..fitting.background import empty_model, with_fitted_background
-from ..fitting.blends import fit_list
+from ..fitting.blends import fit_list, refit
+from ..fitting.free_fluxes import refit_freely
+from ..fitting.shares import SharePenalties, with_best_shares
 from ..model.field import FieldModel
-from .calibration import allowing_for, search_with_psf
+from ..model.sources import HELD, ID
+from ..model.transfer import seen_by
 from .classic.steps import solve_classic
-from .cores import listed_cores, with_core_rows
+from .cores import is_piled_up, off_cores, with_cores
+from .exposures import exposures_of
 from .extended import with_extended_sources
-from .first_look import first_look
-from .measure import Measurements, measure, settle
-from .psf_report import PSFReport, report_psf
-from .rounds import Criteria, find_sources, named
+from .joint.evidence import Budget, with_colours, with_flares
+from .joint.files import joined
+from .joint.layout import lay_out
+from .joint.parts import in_bands, with_free_fluxes
+from .measure import Measured, measure, pruned, settle
+from .psf_choice import mission_of
+from .result import Analysis
+from .rounds import Criteria, find_sources, named, reviewed
 from .settings import Settings
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A fitted model with its measurements.
-
-    `observation` holds the data as given; the model's dataset holds them as `counts`.
-    """
-
-    observation: Observation
-    settings: Settings
-    counts: EquivalentCounts
-    model: FieldModel
-    measurements: Measurements
-    psf: PSFReport
-    notes: tuple[str, ...] = ()
-    artefacts: Artefacts = field(default_factory=Artefacts)
-    psf_error: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class FirstPass:
-    """One observation as a dataset with its PSF, and the sources that were found in fitting that.
-
-    If the PSF was not `searched` for, the model is empty.
-    """
-
-    counts: EquivalentCounts
-    model: FieldModel
-    criteria: Criteria
-    psf: PSFReport
-    searched: bool
-    artefacts: Artefacts = field(default_factory=Artefacts)
-
-
-def first_pass(observation: Observation, settings: Settings, search: bool = True) -> FirstPass:
-    """Prepare an observation, and settle its PSF. `search` is whether sources will be sought."""
-    look = first_look(observation, settings)
-    model, choice, shape = look.model, look.choice, look.shape
-    criteria = Criteria(settings.allowed, settings.exact_psf)
-    adjusts = (search and not settings.smoothed) or choice.origin != "given"
-    searched = adjusts and not settings.exact_psf and bool(model.datasets[0].pixels.counts.any())
-    if searched:
-        model, shape = search_with_psf(model, shape, criteria)
-    criteria = allowing_for(model, shape, criteria)
-    report = report_psf(model, choice, shape)
-    return FirstPass(look.counts, model, criteria, report, searched, look.artefacts)
-
-
 def solve(
-    observation: Observation,
-    settings: Settings,
+    observations: Sequence[Observation],
+    settings: Sequence[Settings],
     *,
     start: FloatArray | None = None,
     search: bool = True,
     hold_positions: bool = False,
-) -> Solution:
-    """Find and measure the sources.
+) -> Analysis:
+    """Find and measure the sources of some files, whose `settings` differ only in the PSF.
 
-    `start` is (n, 2) positions in the observation's pixels. Without `search` the result has exactly
+    `start` is (n, 2) positions in the first file's pixels. Without `search` the result has exactly
     those sources, in their order.
     """
-    if start is not None:
-        _check_start(observation, start)
-    with working(settings.threads, settings.progress_bar), keeping_notes() as notes:
-        first, hybrid = first_pass(observation, settings, search), not settings.smoothed
-        model, criteria, searched = first.model, first.criteria, first.searched
-        cores, listed = first.artefacts.cores, start
-        if start is not None and cores:
-            rows = listed_cores(cores, start)
-            start = np.delete(start, rows[rows >= 0], axis=0)
-        if start is not None or not hybrid:
-            model, searched = empty_model(*model.datasets), False
-        if start is not None:
-            model = with_fitted_background(model, structure=False)
-            model = model.with_sources(named(model.points(*start.T)))
-        if not hybrid:
-            model, measurements = solve_classic(
-                model, settings, search, hold_positions, criteria.psf_error
-            )
-        else:
-            if start is not None:
-                model = fit_list(model, hold_positions)
+    common, seed, pointings = settings[0], settings[0].seed, None
+    with working(common.threads, common.progress_bar), keeping_notes() as notes:
+        observations, cuts = _banded(observations, common)
+        timed, layout = common.use_time and _can_use_time(observations), lay_out(observations)
+        if start is not None and len(observations) == 1:
+            _check_start(observations[0], start)
+        exposures = exposures_of(observations, settings, cuts, search)
+        budget = Budget.of(files=len(exposures) > 1, bands=bool(cuts), time=timed)
+        # The search may spend all false sources at first: a row that falls short may be firm in a
+        # band.
+        model, criteria = exposures[0].model, Criteria(common.allowed)
+        if len(exposures) > 1:
+            model, pointings = joined(exposures, *layout)
+            odds = budget.one_file / budget.main, budget.free / budget.main
+            criteria = replace(criteria, shares=SharePenalties.for_odds(len(exposures), *odds))
+        listed = None if start is None else off_cores(exposures, start)
+        measured = _measured(model, common, criteria, listed, search, hold_positions)
+        model, found = with_cores(measured, exposures, None if search else start, hold_positions)
+
+        criteria = Criteria(common.allowed * budget.main)
+        if budget.main < 1:
+            model = model.with_sources(model.sources)
+            model.sources[:, ID] = 1 + np.arange(len(model.sources))
+            # A piled-up source was placed by its wings, far beyond any later fit's patch.
+            model.sources[is_piled_up(model, exposures), HELD] = 1.0
             if search:
-                model = model if searched else find_sources(model, criteria)
-                model = with_extended_sources(model, criteria)
-                model, measurements = settle(model, criteria, settings.seed)
-            else:
-                model, measurements = measure(
-                    model, criteria, settings.seed, hold_positions=hold_positions
-                )
-        model, measurements = with_core_rows(
-            model,
-            measurements,
-            cores,
-            exact_psf=settings.exact_psf,
-            start=None if search else listed,
-            hold_positions=hold_positions,
+                model, found = pruned((model, found), criteria, seed, lone=not cuts)
+            if timed and search:
+                model, found = with_flares((model, found), criteria, budget, seed)
+        parts = in_bands(model, exposures, cuts)
+        if cuts and search:
+            parts, found = with_colours(parts, found, criteria, budget, seed)
+        flux_covariance = found.covariance[:, :1, :1]
+        if budget.main < 1:
+            parts, found, flux_covariance = with_free_fluxes(parts, found, pointings)
+            model, found = (
+                parts.summed(model),
+                replace(found, expected_false=found.expected_false / budget.main),
+            )
+    exposures = [replace(each, model=seen_by(model, m)) for m, each in enumerate(exposures)]
+    given = tuple(observations), common, tuple(exposures), model, found, parts, flux_covariance
+    return Analysis(*given, cuts, pointings, criteria.allowed, (*notes,))
+
+
+def _measured(
+    model: FieldModel,
+    settings: Settings,
+    criteria: Criteria,
+    start: FloatArray | None,
+    search: bool,
+    hold_positions: bool,
+) -> Measured:
+    """Measure a model's sources, or those that `start` lists, and any that a `search` adds."""
+    several = criteria.shares is not None
+    if not several and (start is not None or settings.smoothed):
+        model = empty_model(*model.datasets)
+        model = model if start is None else with_fitted_background(model, structure=False)
+    if start is not None:
+        model = model.with_sources(named(model.points(*start.T)))
+    if settings.smoothed:
+        return solve_classic(model, settings, search, hold_positions)
+    if start is not None:
+        model = fit_list(model, hold_positions, refit_freely if several else refit)
+    model = with_best_shares(model, criteria.shares, np.ones(len(model.sources), bool))
+    if not search:
+        return measure(model, criteria, settings.seed, hold_positions=hold_positions)
+    if start is not None:
+        model = find_sources(model, criteria)
+    elif several:
+        model = reviewed(model, criteria, 1)
+    n_found, model = len(model.sources), with_extended_sources(model, criteria)
+    model = with_best_shares(model, criteria.shares, np.arange(len(model.sources)) >= n_found)
+    return settle(model, criteria, settings.seed)
+
+
+def _banded(
+    observations: Sequence[Observation], settings: Settings
+) -> tuple[list[Observation], tuple[float, ...]]:
+    """Return the observations within the bands' outer edges, and the energies between the bands."""
+    bands, observations = parsed_bands(settings.bands), list(map(_numbered, observations))
+    if settings.smoothed:
+        if len(observations) > 1 or not isinstance(bands, str) or settings.use_time:
+            raise InputError(
+                "The classic method takes the positions in one file, and no bands or times. "
+                "Leave out --method classic, or give one file."
+            )
+        return list(observations), ()
+    observations = [within_bands(each, bands) for each in observations]
+    mission = next(filter(None, map(mission_of, observations)), None)
+    cuts = band_cuts(observations, bands, USUAL_CUTS if mission is None else mission.band_edges)
+    unknown = sum(np.isnan(o.energies).sum() for o in observations if o.energies is not None)
+    if cuts and unknown:
+        note(f"{unknown:,} events have no energy, and were counted in the second band.")
+    return observations, cuts
+
+
+def _numbered(observation: Observation) -> Observation:
+    if observation.events is None or observation.event_rows is not None:
+        return observation
+    return replace(observation, event_rows=np.arange(len(observation.events)))
+
+
+def _can_use_time(observations: Sequence[Observation]) -> bool:
+    if len(observations) == 1 and not has_times(observations[0]):
+        raise InputError(
+            "The data have no times, which --use-time needs. Give an event list with a TIME "
+            "column, or several files, or leave it out."
         )
-    return Solution(
-        observation,
-        settings,
-        first.counts,
-        model,
-        measurements,
-        first.psf,
-        (*notes,),
-        first.artefacts,
-        criteria.psf_error,
-    )
+    return True
 
 
 def _check_start(observation: Observation, start: FloatArray) -> None:

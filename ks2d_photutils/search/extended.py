@@ -8,18 +8,18 @@ import numpy as np
 
 from .._typing import FloatArray
 from ..fitting.background import with_fitted_background, with_floors
-from ..fitting.likelihood import ROUGH, WIDEST, Fit, fit_sources
+from ..fitting.cost import WIDEST
 from ..fitting.patch import make_patch
 from ..model.field import FieldModel
-from ..model.sources import ELLIPTICAL, FLUX, LOG_WIDTH, SHAPE, reaches
+from ..model.sources import ELLIPTICAL, FLUX, LOG_WIDTH, NO_ROWS, PSF_LIKE, reaches
 from .candidates import find_peaks
-from .comparison import ELLIPSE_PENALTY, PSF_LIKE
-from .moves import with_other_profile
+from .comparison import Comparison
+from .moves import reshaped, with_other_profile
 from .rounds import Criteria, named
+from .thresholds import Thresholds
 
 _STRETCH = 6.0  # times the PSF's width, in the middle of what a background can take in
 _MOST_SOURCES = 20
-_NO_ROWS = np.zeros(0, np.int64)
 
 
 def with_extended_sources(model: FieldModel, criteria: Criteria) -> FieldModel:
@@ -28,16 +28,15 @@ def with_extended_sources(model: FieldModel, criteria: Criteria) -> FieldModel:
         return model
     bare = with_floors(model, 2 * _STRETCH)
     peaks = find_peaks(bare, criteria.thresholds(bare), _STRETCH)
-    peaks = peaks[peaks.gains > peaks.certain][:_MOST_SOURCES]
-    for peak, needed in zip(peaks.sources, peaks.certain, strict=True):
-        if _outshines(bare, peak[None], 0.5):
-            fit, gain = _fit_alone(bare, peak[None])
-            stretch = np.exp(fit.sources[0, LOG_WIDTH])
-            is_wide = PSF_LIKE < stretch < 0.99 * WIDEST
-            if gain > 2 * needed and is_wide and _outshines(bare, fit.sources, 1.0):
+    for peak in peaks[peaks.gains > peaks.certain].sources[:_MOST_SOURCES, None]:
+        if _outshines(bare, peak, 0.5):
+            found = _cheapest(bare, criteria.thresholds(bare), peak)
+            is_wide = len(found) and PSF_LIKE < np.exp(found[0, LOG_WIDTH]) < 0.99 * WIDEST
+            if is_wide and _outshines(bare, found, 1.0):
                 # Its light had tilted the floor, which left false peaks on the low side.
-                bare = bare.with_sources(np.concatenate([bare.sources, fit.sources]))
-                bare = with_floors(bare, 2 * _STRETCH)
+                bare = with_floors(
+                    bare.with_sources(np.vstack([bare.sources, found])), 2 * _STRETCH
+                )
     if len(bare.sources) == len(model.sources):
         return model
     return with_fitted_background(bare.with_sources(named(bare.sources)))
@@ -48,20 +47,16 @@ def _outshines(model: FieldModel, source: FloatArray, factor: float) -> bool:
     return bool(2 * source[0, FLUX] > factor * model.background_within(source)[0])
 
 
-def _fit_alone(model: FieldModel, source: FloatArray) -> tuple[Fit, float]:
-    """Return the best shape of one more source, with the others held, and its gain."""
+def _cheapest(model: FieldModel, thresholds: Thresholds, source: FloatArray) -> FloatArray:
+    """Return one more source in its best shape, with the others held; or no row if that is best."""
+    needs = thresholds.at(source)[0]
     for _ in range(3):
-        patch, covered = make_patch(model.field, model.sources, _NO_ROWS, source, 0.0), source
-        fits = [
-            fit_sources(model.field, patch, each, ROUGH)
-            for each in (source, with_other_profile(source, 0))
-        ]
-        best = min(fits, key=lambda fit: fit.deviance)
-        source = best.sources
+        patch, covered = make_patch(model.field, model.sources, NO_ROWS, source), source
+        comparison = Comparison(thresholds, needs, patch, model.sources, diffuse=True)
+        fits = map(comparison.consider, (source, with_other_profile(source, 0)))
+        source = min(fits, key=lambda fit: fit.cost).sources
         if reaches(source)[0] < 1.2 * reaches(covered)[0]:
             break
-    source = source.copy()
-    source[:, SHAPE] = ELLIPTICAL
-    other = fit_sources(model.field, patch, source, ROUGH)
-    best = other if other.deviance < best.deviance - ELLIPSE_PENALTY else best
-    return best, fit_sources(model.field, patch, source[:0], ROUGH).deviance - best.deviance
+    comparison.consider(reshaped(source, 0, ELLIPTICAL))
+    comparison.consider(source[:0])
+    return comparison.best.fit.sources

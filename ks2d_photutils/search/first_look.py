@@ -80,6 +80,7 @@ def first_look(observation: Observation, settings: Settings) -> FirstLook:
         )
     clear = clear.with_psf(shape.family.psf(shape.parameters)) if is_measured else clear
     model = plain_model() if plain_model and clear.pixels is dataset.pixels else empty_model(clear)
+    model = model if settings.exact_psf else model.with_psf_error(choice.error)
     return FirstLook(counts, model, artefacts, replace(choice, family=shape.family), shape)
 
 
@@ -89,11 +90,11 @@ def _from_whole(
     """Return a window's PSF and its gaps between chips, as the rest of its file shows them."""
     with silently():
         look, criteria = first_look(whole, settings), Criteria(settings.allowed)
-        family = family_for(window, choice.family, look.model, look.shape, criteria)
+        family, error = family_for(window, choice.family, look.model, look.shape, criteria)
     if family.n_sources:
         note(f"The fit of the PSF starts from {family.n_sources} sources outside the window.")
     chips = chips_for(window, look.model.datasets[0].observation, look.artefacts)
-    return replace(choice, family=family), chips
+    return replace(choice, family=family, error=error), chips
 
 
 def _prepare(

@@ -9,11 +9,11 @@ from ..data.dataset import Dataset
 from ..data.grid import cell_sizes
 from ..fitting.background import empty_model
 from ..fitting.calibrators import Calibrators, joined, measure_calibrators
-from ..fitting.likelihood import ROUGH, Fit, fit_sources
+from ..fitting.likelihood import Fit, fit_sources
 from ..fitting.patch import make_patch
 from ..fitting.psf_shape import PSFShape, first_fit
 from ..model.field import FieldModel
-from ..model.sources import LOG_WIDTH, ROUND, SHAPE, X, Y
+from ..model.sources import LOG_WIDTH, NO_ROWS, ROUND, SHAPE, X, Y
 from .candidates import find_peaks
 from .psf_choice import unknown_psf
 from .rounds import Criteria
@@ -71,16 +71,16 @@ def _peaks_near_width(dataset: Dataset, fwhm: float, taken: FloatArray) -> Calib
 
 def _if_compact(model: FieldModel, peak: FloatArray, needed: float) -> FloatArray:
     """Fit the one row of `peak`; return no row if it is wide, or only noise on something wide."""
-    patch = make_patch(model.field, model.sources, np.empty(0, np.int64), peak, _MARGIN)
+    patch = make_patch(model.field, model.sources, NO_ROWS, peak, _MARGIN)
 
     def fitted(*parts: FloatArray) -> Fit:
-        return fit_sources(model.field, patch, np.vstack([peak[:0], *parts]), ROUGH)
+        return fit_sources(model.field, patch, np.vstack([peak[:0], *parts]))
 
     alone, wide = fitted(peak), peak.copy()
-    if alone.sources[0, LOG_WIDTH] > _WIDEST or fitted().deviance - alone.deviance < needed:
+    if alone.sources[0, LOG_WIDTH] > _WIDEST or fitted().cost - alone.cost < needed:
         return peak[:0]
     wide[:, LOG_WIDTH] = 2 * _WIDEST
     under = fitted(wide)
-    if under.sources[0, LOG_WIDTH] > _WIDEST and under.deviance < alone.deviance:
+    if under.sources[0, LOG_WIDTH] > _WIDEST and under.cost < alone.cost:
         return peak[:0]
     return alone.sources

@@ -1,6 +1,6 @@
 """The PSF that an option stands for on an observation, and how far the data may change it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,11 @@ from .._typing import FloatArray
 from .._utils.notes import note, tell
 from ..data.coordinates import pixel_to_icrs, sky_to_pixel
 from ..data.observation import Observation, pixel_scale
+from ..data.plane import east_and_north
 from ..errors import InputError
+from ..instruments.chandra_mirrors import BLUR
 from ..psf import family as p
+from ..psf.error import CALIBRATED, UNTESTED, PSFError
 from ..psf.family import OffAxisLaw, PSFFamily, Term
 from ..psf.gridded import gridded_psf
 from ..psf.local import LOG_FWHM, LocalPSF, node_positions
@@ -33,6 +36,8 @@ _AXIS = Term({p.AXIS_X: 0.5, p.AXIS_Y: 0.5}, _TWO, suspect=True)
 _TREND = Term({p.GROWTH: 5.0, p.POWER: 0.5}, _ONE, suspect=True)
 # Wings that the data do not show would only take up the light of faint neighbours.
 _WINGS = Term({p.WINGS: 0.5}, 4.0)
+# Real files have up to twice the blur, ACIS-I is 12 to 18% nearer focus, and the axis drifts 0.5'.
+_OF_MIRRORS = Term({p.SCALE: 0.07, p.BLUR: 0.6, p.DEFOCUS: 0.15, p.AXIS_X: 0.025, p.AXIS_Y: 0.025})
 _USUAL_WINGS = 0.3
 _ANGLES, _ENERGIES = 40, 5
 _WING_STEP = 0.04  # between the profiles that are kept of a calibration
@@ -40,11 +45,14 @@ _WING_STEP = 0.04  # between the profiles that are kept of a calibration
 
 @dataclass(frozen=True, eq=False)
 class PSFChoice:
-    """A family and its name. `origin` is "given", "calibration" or "data"."""
+    """A family, its name and its `error`'s prior. `origin`: "given", "calibration" or "data"."""
 
     family: PSFFamily
     description: str
     origin: str
+    error: PSFError
+    #: What the data may prefer to the mirrors' own shape, as in a merged file or at a wrong roll.
+    rival: "PSFChoice | None" = None
 
     @property
     def is_in_angles(self) -> bool:
@@ -61,21 +69,26 @@ def choose_psf(settings: Settings, observation: Observation) -> PSFChoice | None
     """Return the PSF that is given or that the header implies; None if the data must show it."""
     psf = settings.psf
     if settings.fits_psf:
-        mission = None if psf == "fit" or observation.wcs is None else mission_of(observation)
+        mission = None if psf == "fit" or not observation._arcseconds else mission_of(observation)
         if mission is None or settings.fwhm is not None:
             return None
         psf = mission.psf
     elif isinstance(psf, str):
         psf = instruments.named(psf).psf  # type: ignore[union-attr]
     if isinstance(psf, SkyPSF):
-        return PSFChoice(_calibrated(psf, observation), psf.description, "calibration")
+        outline = PSFChoice(
+            _calibrated(psf, observation), psf.description, "calibration", CALIBRATED
+        )
+        return _with_mirrors(outline, psf, observation)
     if isinstance(psf, PSFSizeMap):
-        return PSFChoice(_sized(psf, observation), psf.description, "calibration")
+        return PSFChoice(_sized(psf, observation), psf.description, "calibration", CALIBRATED)
     base, description = _given(psf, settings.fwhm, observation)
     terms: tuple[Term, ...] = (Term({p.SCALE: 0.2}, _ONE, suspect=True), _ELONGATION)
     if len(base.profiles) == 1:
         terms += (Term({p.WINGS: 0.3}, _ONE, suspect=True),)
-    return PSFChoice(PSFFamily(base, terms, *_geometry(observation)), description, "given")
+    return PSFChoice(
+        PSFFamily(base, terms, *_geometry(observation)), description, "given", _error(observation)
+    )
 
 
 def unknown_psf(observation: Observation, fwhm: float) -> PSFChoice:
@@ -86,7 +99,13 @@ def unknown_psf(observation: Observation, fwhm: float) -> PSFChoice:
     terms = (Term({p.SCALE: 1.0}), _WINGS, _ELONGATION, _TREND, _AXIS, _RADIAL_ELONGATION)
     start = np.zeros(p.N_PARAMETERS)
     start[p.POWER] = 2.0
-    return PSFChoice(PSFFamily(base, terms, *_geometry(observation), start=start), "King", "data")
+    family = PSFFamily(base, terms, *_geometry(observation), start=start)
+    return PSFChoice(family, "King", "data", _error(observation))
+
+
+def _error(observation: Observation) -> PSFError:
+    """Return the prior of the error of a PSF that is not a mission's own."""
+    return UNTESTED if mission_of(observation) is None else CALIBRATED
 
 
 def mission_of(observation: Observation) -> instruments.Instrument | None:
@@ -135,12 +154,11 @@ def _given(model: Any, fwhm: Any, observation: Observation) -> tuple[LocalPSF, s
 
 
 def _calibrated(psf: SkyPSF, observation: Observation) -> PSFFamily:
-    if observation.wcs is None:
+    if not (arcseconds := observation._arcseconds):
         raise InputError(
             f"The PSF of {psf.description} needs the pixel scale, but the data have no WCS. "
             "Use --psf fit, or give --fwhm or --psf king:CORE,SLOPE in pixels."
         )
-    arcseconds = 3600 * pixel_scale(observation.wcs)
     axis, radius = _geometry(observation)
     pointed = psf.max_off_axis > 0 and observation.axis is not None
     height, width = observation.shape
@@ -165,7 +183,8 @@ def _calibrated(psf: SkyPSF, observation: Observation) -> PSFFamily:
         tuple(profiles[k] for k in first),
         profile_at,
     )
-    base = on_the_sky(LocalPSF.constant(GAUSSIAN, 1.0, _shape(observation)), observation)
+    base = LocalPSF.constant(GAUSSIAN, 1.0, _shape(observation))
+    base = base if observation.wcs is None else on_the_sky(base, observation)
     own = {p.SCALE: psf.width_error, p.WINGS: psf.width_error / 2}
     if not pointed:
         return PSFFamily(base, (Term(own), _ELONGATION, _TREND, _AXIS), axis, radius, law)
@@ -173,6 +192,30 @@ def _calibrated(psf: SkyPSF, observation: Observation) -> PSFFamily:
     radius = psf.max_off_axis * 60 / arcseconds
     own |= {p.BLUR: 0.3, p.GROWTH: 2 * psf.width_error, p.RADIAL: 0.15, p.SKEW: 0.08}
     return PSFFamily(base, (Term(own), _ELONGATION, _AXIS), axis, radius, law)
+
+
+def _with_mirrors(outline: PSFChoice, psf: SkyPSF, observation: Observation) -> PSFChoice:
+    """Return the mirrors' own shape in place of its `outline`, if the roll tells how it lies."""
+    family, roll, wcs = outline.family, observation.meta.get("roll"), observation.wcs
+    if psf._mirrors is None or roll is None or wcs is None or not outline.is_in_angles:
+        return outline
+    assert family.law is not None
+    # The sky's X is to the west, and Y to the north.
+    west, north = np.linalg.inv(east_and_north(wcs, np.array(family.axis))).T @ [1, 1j] * [-1, 1]
+    mirrored = bool((north / west).imag < 0)
+    turn = west / abs(west) * np.exp(1j * np.radians(roll if mirrored else -roll))
+    mirrors = psf._mirrors(_energies(psf, observation), complex(turn), mirrored)
+    law = replace(
+        family.law,
+        shear=0 * family.law.shear,
+        mirrors=mirrors,
+        arcseconds=observation._arcseconds,
+        blur=BLUR,
+    )
+    family = replace(family, terms=(_OF_MIRRORS, _ELONGATION), law=law)
+    return PSFChoice(
+        family, f"{psf.description} at roll {roll:.1f}", "calibration", CALIBRATED, rival=outline
+    )
 
 
 def _energies(psf: SkyPSF, observation: Observation) -> tuple[float, ...]:

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._utils.notes import tell
-from ..data.observation import pixel_scale
 from ..errors import PSFMismatchWarning
 from ..fitting.psf_shape import PSFShape
 from ..model.field import FieldModel
-from ..psf.family import AXIS_X, AXIS_Y, GROWTH, WINGS
+from ..psf.family import AXIS_X, AXIS_Y, DEFOCUS, GROWTH, WINGS
 from ..psf.local import elongation, node_positions
 from .calibration import light_moved
 from .psf_choice import PSFChoice
@@ -65,11 +64,14 @@ def report_psf(model: FieldModel, choice: PSFChoice, shape: PSFShape) -> PSFRepo
         "flux_error": shape.flux_error,
         "n_sources": n_sources,
     }
-    if observation.wcs is not None:
-        fitted["fwhm_arcsec"] = fwhm / size * 3600 * pixel_scale(observation.wcs)
+    if observation._arcseconds:
+        fitted["fwhm_arcsec"] = fwhm / size * observation._arcseconds
     widths = np.exp(psf.maps[0][_exposed_nodes(model)]) * size
     if widths.max() > 1.02 * widths.min():
         fitted["fwhm_range"] = [float(widths.min()), float(widths.max())]
+    if psf.detail is not None:
+        fitted["blur_arcsec"] = family.blur_of(shape.parameters)
+        fitted["defocus"] = float(shape.parameters[DEFOCUS])
     if moved_axis:
         fitted["axis"] = [float(each) for each in observation.to_file(*axis)]  # type: ignore[misc]
     if choice.origin == "data":

@@ -7,47 +7,37 @@ import numpy as np
 from .._typing import BoolArray, FloatArray
 from .._utils.threads import in_pieces
 from ..fitting.background import with_fitted_background
-from ..fitting.blends import OVERLAP, chains, close_pairs
+from ..fitting.blends import OVERLAP, blended_with, chains, close_pairs
 from ..fitting.shares import SharePenalties, with_best_shares
 from ..model.field import FieldModel
-from ..model.sources import (
-    CHANGES,
-    FLUX,
-    HELD,
-    ID,
-    PENDING,
-    SHAPE,
-    STATUS,
-    reaches,
-    sizes,
-)
-from . import group
+from ..model.sources import FIXED, FLUX, HELD, ID, PENDING, SHAPE, STATUS, X, Y, reaches, sizes
+from ..model.window import FARTHEST
 from .candidates import SUSPICIOUS, Peaks, find_peaks
-from .thresholds import Thresholds, thresholds_for
+from .group import solve_group
+from .thresholds import Thresholds
 
-_MOST_ROUNDS, _MOST_BACKGROUNDS = 12, 3
-_BROAD = 3.0  # times the PSF's width
+_MOST_ROUNDS, _MOST_BACKGROUNDS = 12, 3  # real fields settle within half of these
+#: Times the PSF's width, at which extended sources are sought.
+BROAD = 3.0
 # Changes of background, in standard deviations of a source's flux: one that calls for a new look at
-# a source, and one that calls for a new scan.
+# a source, and one that calls for a new scan. They only save time.
 _NOTICEABLE, _NEGLIGIBLE = 0.5, 0.15
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """The expected number of false sources that is `allowed`, and whether the PSF is exact.
+    """The expected number of false sources that is `allowed`.
 
     With penalties on `shares`, a source may have others than the typical ones.
     """
 
     allowed: float
-    exact_psf: bool = False
-    psf_error: float = 0.0
     shares: SharePenalties | None = None
 
     def thresholds(self, model: FieldModel, more: FloatArray | None = None) -> Thresholds:
         """Return the thresholds for a model's sources, and any `more` that are as good as found."""
         sources = model.sources if more is None else np.concatenate([model.sources, more])
-        return thresholds_for(model, self.allowed, sources, self.exact_psf, self.psf_error)
+        return Thresholds.of(model, self.allowed, sources)
 
 
 def find_sources(model: FieldModel, criteria: Criteria, peaks: Peaks | None = None) -> FieldModel:
@@ -56,20 +46,21 @@ def find_sources(model: FieldModel, criteria: Criteria, peaks: Peaks | None = No
     `peaks` are those of the model as it stands, if they are known.
     """
     model = model.with_sources(model.sources)
-    model.sources[:, [HELD, STATUS, CHANGES]] = 0, PENDING, 0
+    model.sources[:, [HELD, STATUS]] = 0, PENDING
     if peaks is None:
         peaks = find_peaks(model, criteria.thresholds(model))
     model = solve_round(model, criteria, peaks[peaks.gains > peaks.promising])
     # Extended sources have their chance before the background can take them.
-    broad = find_peaks(model, criteria.thresholds(model), _BROAD)
+    broad = find_peaks(model, criteria.thresholds(model), BROAD)
     model = solve_round(model, criteria, broad[broad.gains > broad.certain])
 
-    return refined(model, criteria, _MOST_BACKGROUNDS)
+    return reviewed(model, criteria, _MOST_BACKGROUNDS)
 
 
-def refined(model: FieldModel, criteria: Criteria, n_backgrounds: int) -> FieldModel:
+def reviewed(model: FieldModel, criteria: Criteria, n_backgrounds: int) -> FieldModel:
     """Add sources and review them until none changes; refit the background in the first rounds."""
-    tried = Peaks(model.sources[:0], *np.zeros((3, 0)))
+    model, tried = model.with_sources(model.sources), Peaks(model.sources[:0], *np.zeros((3, 0)))
+    model.sources[:, [HELD, STATUS]] = 0, PENDING
     for number in range(1, _MOST_ROUNDS + 1):
         thresholds = criteria.thresholds(model)
         peaks = find_peaks(model, thresholds)
@@ -77,8 +68,6 @@ def refined(model: FieldModel, criteria: Criteria, n_backgrounds: int) -> FieldM
             suspected = peaks.sources[peaks.gains > SUSPICIOUS * peaks.certain]
             old, model = model, with_fitted_background(model, suspected=suspected)
             model.sources[_shift(old, model, model.sources) > _NOTICEABLE, STATUS] = PENDING
-            if number == 1:
-                model.sources[:, STATUS] = PENDING
             moved = _shift(old, model, np.concatenate([peaks.sources, model.sources]), False)
             if number == 1 or moved.max(initial=0.0) > _NEGLIGIBLE:
                 peaks = find_peaks(model, thresholds)
@@ -105,20 +94,31 @@ def solve_round(model: FieldModel, criteria: Criteria, peaks: Peaks | None = Non
     active = np.isin(labels, labels[waiting])
     order = np.flatnonzero(active)[np.argsort(labels[active], kind="stable")]
     starts = np.append(np.flatnonzero(np.diff(labels[order], prepend=-1)), len(order))
-    field, thresholds = model.field, criteria.thresholds(model, certain)
+    thresholds, spans = criteria.thresholds(model, certain), reaches(rows)
+    needs = thresholds.at(rows[order])
 
-    def solve(first: int, last: int) -> FloatArray:
-        spans, budget = starts[first : last + 1], group.REVIEWS_PER_SOURCE
-        return group.solve_groups(field, thresholds, rows, len(sources), order, spans, budget)
+    def solve(g: int) -> FloatArray:
+        own = order[starts[g] : starts[g + 1]]
+        places, margin = rows[own, X : Y + 1], 3 * spans[own, None]
+        low, high = (places - margin).min(axis=0), (places + margin).max(axis=0)
+        apart = np.maximum(low - sources[:, X : Y + 1], sources[:, X : Y + 1] - high).max(axis=1)
+        fixed = sources[
+            (apart < FARTHEST * spans[: len(sources)]) & (labels[: len(sources)] != labels[own[0]])
+        ]
+        fixed[:, STATUS], n_own = FIXED, int(np.sum(own < len(sources)))
+        return solve_group(thresholds, rows[own], needs[starts[g] : starts[g + 1]], n_own, fixed)
 
-    solved = in_pieces(solve, np.diff(starts), "Solving groups")
+    pieces = in_pieces(
+        lambda first, last: list(map(solve, range(first, last))), np.diff(starts), "Solving groups"
+    )
+    solved = [group for piece in pieces for group in piece]
     after = np.concatenate([sources[~active[: len(sources)]], *solved])
     model = model.with_sources(named(after, sources[:, ID].max(initial=0)))
     if criteria.shares is None:
         return model
-    known = set(map(tuple, sources[:, [ID, CHANGES]].tolist()))
-    changed = np.array([tuple(row) not in known for row in model.sources[:, [ID, CHANGES]]], bool)
-    return with_best_shares(model, criteria.shares, changed)
+    known = set(map(tuple, sources[:, [ID, SHAPE]].tolist()))
+    new = np.array([tuple(row) not in known for row in model.sources[:, [ID, SHAPE]]], bool)
+    return with_best_shares(model, criteria.shares, blended_with(model.sources, new))
 
 
 def named(sources: FloatArray, last: float = 0.0) -> FloatArray:

@@ -14,7 +14,7 @@ from ..data.observation import Observation
 from ..errors import InputError, KS2DWarning
 from ..fitting.background import with_fitted_background
 from ..model.field import FieldModel
-from ..model.light import BACKGROUND, CELL_X, CELL_Y, COUNTS, EXPOSURE, KNOWN, add_light, optics_of
+from ..model.light import BACKGROUND, COUNTS, EXPOSURE, KNOWN, unit_light
 from ..model.sources import FLUX, PSF_RADIUS, X, Y
 from ..stats.deconvolution import lucy_richardson, restored_peaks
 from .engine import solve
@@ -51,7 +51,7 @@ def lucy_positions(observation: Observation, settings: Settings) -> FloatArray:
     """Return the (n, 2) positions of the clear peaks of the deconvolved image, brightest first."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", KS2DWarning)  # the fit that follows gives them again
-        model = solve(observation, settings, start=np.empty((0, 2)), search=False).model
+        model = solve([observation], [settings], start=np.empty((0, 2)), search=False).model
     # Until the sources are in the model, a background with structure would swallow a crowd.
     for structure in (False, False, True):
         model = with_fitted_background(model, structure=structure)
@@ -80,13 +80,8 @@ def _restored(model: FieldModel, tile: Tile) -> FloatArray:
 
 def _kernel(model: FieldModel, size: float, x: float, y: float, half: int) -> FloatArray:
     """Return the PSF at a pixel, as an image with odd sides and cells of `size`."""
-    field, point = model.field, model.points(x, y)
-    optics = optics_of(field, point[0], np.flatnonzero(model.datasets[0].sizes == size))[0]
-    cells, n = np.full((CELL_Y + 1, (2 * half + 1) ** 2), size**2), (2 * half + 1) ** 2
+    level = int(np.searchsorted(model.datasets[0].sizes, size))
     rows, columns = np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1)
-    cells[CELL_X], cells[CELL_Y] = x + size * columns, y + size * rows
-    light = np.zeros(n)
-    add_light(
-        light, np.empty(n), np.empty((0, n)), cells, (0, n), point[0], 1.0, optics, field.planes
-    )
+    places = np.array([x + size * columns, y + size * rows])
+    light = unit_light(model.field.frames[0], model.points(x, y)[0], level, places, size**2)[0]
     return light.reshape(2 * half + 1, -1)

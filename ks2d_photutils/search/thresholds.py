@@ -1,6 +1,6 @@
 """The likelihood ratio that a source needs, for a stated rate of false ones.
 
-A source's *gain* is the likelihood-ratio statistic: the fall in -2 ln L that it brings, all else
+A source's *gain* is the likelihood-ratio statistic: the fall in the cost that it brings, all else
 refitted. Chance has two ways to a false source. It can raise a peak on open sky, or it can make a
 real source look double.
 
@@ -18,86 +18,148 @@ whole, so the rate is the same however the real sources lie (a weighted Bonferro
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from .._typing import FloatArray
 from .._utils.compiled import kernel
 from ..fitting.blends import close_pairs
-from ..model.field import FieldModel, background_under, share_and_level
-from ..model.frames import Field, between
-from ..model.light import FIT_LEVEL, FWHM, PLANE, optics_of
-from ..model.sources import FLUX, LOG_WIDTH, POINT, PSF_FWHM, SHAPE, X, Y, gap, sizes
+from ..model.field import FieldModel, shares_and_levels
+from ..model.frames import Field
+from ..model.light import FWHM, WINGS, optics_of
+from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, X, Y, sizes
 from ..psf.profile import king
-from ..psf.table import WINGS
 
-#: A source within this many FWHM of a brighter one counts as a split of it.
-SPLIT_RADIUS = 1.0
-#: The signal-to-noise ratio from which a point source shows that the PSF is right.
-CONFIRMING_SIGMAS = 7.0
-_MOST_CONFIRMING = 32  # more than any one patch holds
-_SURROUNDINGS = 3.5  # FWHM of the PSF, beyond the source's own half maximum
-# The splits' part, from one blend's cut-out to a survey, by log10 of the area in square FWHM.
+#: Kinds of source: a split of a brighter one, near one, far from any, and a field's only one.
+SPLIT, NEAR, FAR, LONE = range(4)
+#: Where a split becomes a neighbour, and a neighbour far: in FWHM, the second beyond the brighter
+#: source's half maximum. Between each pair of radii the threshold changes evenly.
+SPLIT_RADII, _NEAR_RADII = (0.85, 1.15), (3.25, 3.75)
+# How the false alarms are shared. Any shares keep the promised rate; these found the most sources
+# in the standard scenes. First the splits' part, by log10 of the area in square FWHM.
 _SPLIT_PARTS = ([2.0, 4.0], [0.4, 0.2])
 _MOST_SPLITS = 0.025  # for each source
-_NEARBY, _ANYWHERE = 0.44, 0.56  # of the rest
+_NEARBY = 0.44  # of the rest
 # A real source splits by chance, with gain above t, at a rate _SPLIT_TRIALS * sqrt(t) * exp(-t/2).
 # The form is that of a smooth field's peaks; the factor is a bound found by simulation.
 _SPLIT_TRIALS = 0.8
-_EDGE_TRIALS = 2.5  # half a PSF decorrelates sooner than a whole one
-_WING_STEP, _LEAST_LOG_GAIN, _LOG_GAIN_STEP = 0.1, -12.0, 0.5
+_EDGE_TRIALS = 2.5  # half a PSF decorrelates sooner than a whole one; found by simulation
+_WING_STEP, _LEAST_LOG_GAIN, _LOG_GAIN_STEP = 0.1, -12.0, 0.5  # the grid of `_curves`
+
+
+def log_peak_rate(sharpness: Any, variance: Any, gain: Any) -> Any:
+    """Return the log of the number of a smooth field's peaks above a `gain`.
+
+    It is the expected Euler characteristic, with terms for the area, the edges and a single place.
+    `variance` is that of the log of the likelihood ratio. `sharpness` is that of its slope along an
+    axis, times the area.
+    """
+    trials = sharpness / (2 * np.pi) + _EDGE_TRIALS * np.sqrt(2 * sharpness / np.pi) + 1.0
+    return np.log(trials / np.sqrt(2 * np.pi * variance)) - gain / 2
 
 
 class Thresholds(NamedTuple):
     """What the thresholds of one round rest on. No group's answer can change them for another.
 
-    `allowed` is the expected number of false sources. `concentration` is the whole `area` over that
-    of the sources' surroundings. `confirming` are places where sources show the PSF to be right.
-    `psf_error` is the share of a source's light that the PSF may misplace without showing it.
+    `allowed` is the expected number of false sources. `parts` are each kind's share of them: for
+    one split, or as if the whole `area` were of that kind.
     """
 
+    field: Field
     allowed: float
     area: float
-    split_part: float
-    concentration: float
     n_sources: int
-    confirming: FloatArray
-    psf_error: float
-    curves: FloatArray
+    parts: FloatArray
+
+    @classmethod
+    def of(cls, model: FieldModel, allowed: float, sources: FloatArray) -> "Thresholds":
+        """Return the thresholds of a field that is known to hold some sources."""
+        first, n = model.datasets[0], len(sources)
+        area = float(model.area or first.area)
+        elements = area * np.mean(np.exp(-2 * first.psf.maps[0]))
+        splits = float(np.interp(np.log10(max(elements, 1.0)), *_SPLIT_PARTS))
+        # Where many false sources are allowed, splits cannot use their part, and the sky has it.
+        splits = min(splits, _MOST_SPLITS * max(n, 1) / allowed)
+        concentration = max(area / max(_surroundings(model, sources), 1e-9), 1.0)
+        far = (1 - splits) * (1 - _NEARBY)
+        near = far + (1 - splits) * _NEARBY * concentration
+        return cls(model.field, allowed, area, n, np.array([splits / max(n - 1, 1), near, far, 1]))
+
+    def at(self, sources: FloatArray) -> FloatArray:
+        """Return the gain that each kind of source needs, in a row for each source's place."""
+        sky, gains = self._sky(sources), np.full((len(sources), len(self.parts)), 20.0)
+        for _ in range(5):
+            gains = np.maximum(
+                gains + 2 * (self._log_false(sky, gains) - np.log(self.allowed)), 2.0
+            )
+        return gains
+
+    def kinds(self, sources: FloatArray, among: FloatArray) -> FloatArray:
+        """Return how much each source is of each kind, by the brighter ones that it is `among`."""
+        weights = np.zeros((len(sources), len(self.parts)))
+        _fill_kinds(weights, sources, among, self.n_sources <= 1)
+        return weights
+
+    def expected_false(self, sources: FloatArray, gains: FloatArray) -> FloatArray:
+        """Return the least `allowed` at which each of a field's sources, with its gain, is kept."""
+        by_kind = self._log_false(self._sky(sources), np.outer(gains, np.ones(len(self.parts))))
+        return np.exp(np.sum(self.kinds(sources, sources) * by_kind, axis=1))
+
+    def _sky(self, sources: FloatArray) -> FloatArray:
+        """Return the background in a square FWHM, the area in those, and the wings, as columns."""
+        shares, levels = shares_and_levels(self.field, sources)
+        optics = np.array([optics_of(frame, sources)[0] for frame in self.field.frames])
+        # Each dataset counts by its part in the gain.
+        weights = (shares / optics[..., FWHM]) ** 2 / levels
+        weights /= weights.sum(axis=0)
+        square = 1 / np.sum(weights / optics[..., FWHM] ** 2, axis=0)
+        background = shares.sum(axis=0) ** 2 / np.sum(shares**2 / levels, axis=0)
+        wings = np.sum(weights * optics[..., WINGS], axis=0)
+        return np.array([background * square, self.area / square, wings])[..., None]
+
+    def _log_false(self, sky: FloatArray, gains: FloatArray) -> FloatArray:
+        """Return the log of the false sources in all, if each kind were let in above its gain."""
+        (background, area, wings), gains = sky, np.maximum(gains, 1.0)
+        column = (np.log(gains / background) - _LEAST_LOG_GAIN) / _LOG_GAIN_STEP
+        # Below the table the noise is Gaussian, and both curves are in proportion to the gain.
+        scale = background * np.exp(np.minimum(column, 0.0) * _LOG_GAIN_STEP)
+        place = np.broadcast_arrays(wings / _WING_STEP, column)
+        sharpness, variance = (
+            scale * np.exp(ndimage.map_coordinates(curve, place, order=1, mode="nearest"))
+            for curve in _curves()
+        )
+        rates = log_peak_rate(area * sharpness, variance, gains)
+        rates[:, SPLIT] = np.log(_SPLIT_TRIALS * np.sqrt(gains[:, SPLIT])) - gains[:, SPLIT] / 2
+        return rates - np.log(self.parts)
 
 
-def thresholds_for(
-    model: FieldModel, allowed: float, sources: FloatArray, exact_psf: bool, psf_error: float
-) -> Thresholds:
-    """Return the thresholds of a field that is known to hold some sources."""
-    first = model.datasets[0]
-    area = float(model.area or first.area)
-    elements = area * np.mean(np.exp(-2 * first.psf.maps[0]))
-    split_part = float(np.interp(np.log10(max(elements, 1.0)), *_SPLIT_PARTS))
-    # Where many false sources are allowed, splits cannot use their part, and the sky has it.
-    split_part = min(split_part, _MOST_SPLITS * max(len(sources), 1) / allowed)
-    concentration = max(area / max(_surroundings(model, sources), 1e-9), 1.0)
-    bright = model.signal_to_noise(sources) > CONFIRMING_SIGMAS
-    confirming = sources[bright & (sources[:, SHAPE] == POINT)][:_MOST_CONFIRMING, X : Y + 1]
-    confirming = np.full((1, 2), np.inf) if exact_psf else np.ascontiguousarray(confirming)
-    return Thresholds(
-        allowed,
-        area,
-        split_part,
-        concentration,
-        len(sources),
-        confirming,
-        psf_error,
-        _curves(),
-    )
+@kernel
+def _fill_kinds(weights: FloatArray, sources: FloatArray, among: FloatArray, lone: bool) -> None:
+    for k in range(len(sources)):
+        flux, x, split, near, brightest = sources[k, FLUX], sources[k, X], 0.0, 0.0, lone
+        for n in range(len(among)):
+            if among[n, FLUX] > flux or (among[n, FLUX] == flux and among[n, X] > x):
+                brightest, dx, dy = False, among[n, X] - x, among[n, Y] - sources[k, Y]
+                if abs(dy) < 12 * max(among[n, PSF_FWHM], sources[k, PSF_FWHM]):
+                    gap = np.sqrt(dx * dx + dy * dy)
+                    beyond = gap / among[n, PSF_FWHM] - np.exp(among[n, LOG_WIDTH]) / 2
+                    inner, outer = SPLIT_RADII
+                    split = max(
+                        split, min((outer - gap / sources[k, PSF_FWHM]) / (outer - inner), 1.0)
+                    )
+                    inner, outer = _NEAR_RADII
+                    near = max(near, min((outer - beyond) / (outer - inner), 1.0))
+        weights[k, SPLIT], weights[k, NEAR] = split, (1.0 - split) * near
+        weights[k, LONE if brightest else FAR] = (1.0 - split) * (1.0 - near)
 
 
 def _surroundings(model: FieldModel, sources: FloatArray) -> float:
     """Return the area within any source's surroundings, from a spiral of points in each."""
     if not len(sources):
         return np.inf
-    radii = _SURROUNDINGS * sources[:, PSF_FWHM] + sizes(sources) / 2
+    radii = np.mean(_NEAR_RADII) * sources[:, PSF_FWHM] + sizes(sources) / 2
     steps = np.arange(np.clip(2400 // len(sources), 4, 24)) + 0.5
     spiral = np.sqrt(steps / len(steps)) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * steps)
     centres = sources[:, X] + 1j * sources[:, Y]
@@ -133,105 +195,3 @@ def _curves() -> FloatArray:
         for k, density in enumerate((slope**2 / (1 + excess) / 2, (1 + excess) * weight**2)):
             curves[k, row] = np.interp(wanted, np.log(gain), np.log(density @ rings))
     return curves
-
-
-class Place(NamedTuple):
-    """What the rate of chance peaks depends on at one place. Areas are in square FWHM."""
-
-    background: float
-    area: float
-    wings: float
-
-
-@kernel
-def place_of(field: Field, thresholds: Thresholds, source: FloatArray) -> Place:
-    """Describe the sky at a source."""
-    optics = optics_of(field, source, np.full(len(field.frames), FIT_LEVEL))
-    total = sharpness = wings = 0.0
-    for d in range(len(optics)):
-        # Each dataset counts by its part in the gain.
-        share, level = share_and_level(field, source, d)
-        weight = (share / optics[d, FWHM]) ** 2 / level
-        total, sharpness = total + weight, sharpness + weight / optics[d, FWHM] ** 2
-        wings += weight * field.columns[int(optics[d, PLANE]), WINGS]
-    square = total / sharpness
-    return Place(background_under(field, source) * square, thresholds.area / square, wings / total)
-
-
-@kernel
-def log_chance(thresholds: Thresholds, place: Place, gain: float, split: bool) -> float:
-    """Return the log of the number of chance peaks, or of splits of one source, above `gain`."""
-    gain = max(gain, 1.0)
-    tail = -gain / 2
-    if split:
-        return np.log(_SPLIT_TRIALS * np.sqrt(gain)) + tail
-    column = (np.log(gain / place.background) - _LEAST_LOG_GAIN) / _LOG_GAIN_STEP
-    # Below the table the noise is Gaussian, and both curves are in proportion to the gain.
-    scale = place.background * np.exp(min(column, 0.0) * _LOG_GAIN_STEP)
-    column, row = max(column, 0.0), place.wings / _WING_STEP
-    sharpness = place.area * scale * np.exp(between(thresholds.curves[0], column, row))
-    variance = scale * np.exp(between(thresholds.curves[1], column, row))
-    inside, on_edges = sharpness / (2 * np.pi), _EDGE_TRIALS * np.sqrt(2 * sharpness / np.pi)
-    return np.log((inside + on_edges + 1.0) / np.sqrt(2 * np.pi * variance)) + tail
-
-
-@kernel
-def share_of(thresholds: Thresholds, n_others: int, split: bool, near: bool) -> float:
-    """Return the part of the false alarms that one split has, or an even spread of this density."""
-    if split:
-        return thresholds.split_part / max(n_others, 1)
-    if n_others < 1:
-        return 1.0
-    return (1 - thresholds.split_part) * (_ANYWHERE + near * _NEARBY * thresholds.concentration)
-
-
-@kernel
-def threshold(
-    thresholds: Thresholds, place: Place, n_others: int, split: bool, near: bool
-) -> float:
-    """Return the gain that a source needs: as a `split`, `near` a brighter one, or far from any."""
-    wanted, gain = np.log(thresholds.allowed * share_of(thresholds, n_others, split, near)), 20.0
-    for _ in range(6):
-        gain = max(gain + 2 * (log_chance(thresholds, place, gain, split) - wanted), 2.0)
-    return gain
-
-
-@kernel
-def is_split(sources: FloatArray, k: int) -> bool:
-    """Say whether source `k` lies within `SPLIT_RADIUS` of a brighter one."""
-    for other in range(len(sources)):
-        brighter = (sources[other, FLUX], other) > (sources[k, FLUX], k)
-        if brighter and gap(sources[other], sources[k]) < SPLIT_RADIUS * sources[k, PSF_FWHM]:
-            return True
-    return False
-
-
-@kernel
-def is_near(sources: FloatArray, source: FloatArray) -> bool:
-    """Say whether a source lies in the surroundings of a brighter one."""
-    for k in range(len(sources)):
-        fwhm = sources[k, PSF_FWHM]
-        if sources[k, FLUX] > source[FLUX] and abs(sources[k, Y] - source[Y]) < 10 * fwhm:
-            # A refit of the source itself is not another source.
-            apart = gap(sources[k], source) / fwhm
-            if 0.3 < apart < _SURROUNDINGS + np.exp(sources[k, LOG_WIDTH]) / 2:
-                return True
-    return False
-
-
-@kernel
-def expected_false(
-    field: Field,
-    thresholds: Thresholds,
-    sources: FloatArray,
-    gains: FloatArray,
-    first: int,
-    last: int,
-) -> FloatArray:
-    """Return the least `allowed` at which each of a run of sources, with its gain, is kept."""
-    expected = np.empty(last - first)
-    for k in range(first, last):
-        split, place = is_split(sources, k), place_of(field, thresholds, sources[k])
-        share = share_of(thresholds, len(sources) - 1, split, is_near(sources, sources[k]))
-        expected[k - first] = np.exp(log_chance(thresholds, place, gains[k], split)) / share
-    return expected

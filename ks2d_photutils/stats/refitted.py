@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._typing import BoolArray, FloatArray, IntArray
-from .._utils.compiled import fast_inner_kernel, fast_kernel, inner_kernel, kernel
+from .._utils.compiled import fast_inner_kernel, fast_kernel, kernel
 
 _MOST_CELLS = 24  # a side
 ENOUGH_EXCEEDANCES = 25  # stopping here leaves p exact, to 20%
@@ -34,6 +34,8 @@ def refitted_test(
     n_resamples: int = 999,
     weights: FloatArray | None = None,
     extrapolate: bool = False,
+    errors: FloatArray | None = None,
+    excess: FloatArray | None = None,
 ) -> tuple[float, float]:
     """Return Z, averaged over `turns` of the axes, and its p-value.
 
@@ -42,14 +44,19 @@ def refitted_test(
     in `window`. For a fit other than the likelihood's, which makes ``weights @ residual`` zero,
     `covariance` is the inverse of ``weights @ jacobian.T``. `extrapolate` is as in
     `sequential_pvalue`.
+
+    The simulations also draw the model's own error: a normal multiple of each row of `errors`, and
+    an independent variance of `excess` in each pixel.
     """
     if not window.any():
         return np.nan, np.nan
     cells, side = turned_cells(x, y, window, turns)
-    weights = jacobian / expected if weights is None else weights
-    influence = np.ascontiguousarray((covariance @ weights).T)
-    seed = int(rng.integers(2**32))
-    largest = simulate(counts, expected, jacobian, influence, cells, side, seed, n_resamples)
+    influence = (covariance @ (jacobian / expected if weights is None else weights)).T
+    errors = jacobian[:0] if errors is None else errors
+    scatter = np.zeros(len(x)) if excess is None else np.sqrt(excess)
+    drawn = counts, expected, scatter, np.vstack([jacobian, errors]), errors @ influence
+    seed, influence = int(rng.integers(2**32)), np.ascontiguousarray(influence)
+    largest = simulate(*drawn, influence, cells, side, seed, n_resamples)
     pvalue = sequential_pvalue(largest[0], largest[1:], extrapolate=extrapolate)
     return float(largest[0] / np.sqrt(max(counts[window].sum(), 1.0))), pvalue
 
@@ -90,35 +97,28 @@ def sequential_pvalue(observed: float, null: FloatArray, *, extrapolate: bool = 
     return float(pvalue * min((size + 1) * (1 + beyond) ** -size, 1.0))
 
 
-@kernel
 def counted_pvalue(observed: float, null: FloatArray) -> float:
     """Return the sequential Monte Carlo p-value of Besag & Clifford (1991)."""
-    exceedances = 0
-    for draw in null:
-        exceedances += draw >= observed * _TIE
+    exceedances = int(np.count_nonzero(null >= observed * _TIE))
     if exceedances >= ENOUGH_EXCEEDANCES:
         return exceedances / len(null)
     return (exceedances + 1) / (len(null) + 1)
 
 
-@kernel
 def turned_cells(
     x: FloatArray, y: FloatArray, window: BoolArray, turns: int
 ) -> tuple[IntArray, int]:
     """Return each pixel's cell in each turn of the axes, and the number of cells on a side."""
-    left, right = _span(x, y, window, 1.0, 0.0)
-    bottom, top = _span(x, y, window, 0.0, 1.0)
-    side = min(max(int(max(right - left, top - bottom)), 2), _MOST_CELLS)
-    cells = np.empty((len(x), turns), np.int64)
-    for turn in range(turns):
-        cos, sin = np.cos(turn * np.pi / 2 / turns), np.sin(turn * np.pi / 2 / turns)
-        left, right = _span(x, y, window, cos, sin)
-        bottom, top = _span(x, y, window, -sin, cos)
-        for p in range(len(x)):
-            column = int((x[p] * cos + y[p] * sin - left) / (right - left) * side)
-            row = int((y[p] * cos - x[p] * sin - bottom) / (top - bottom) * side)
-            # Pixels outside the window count in the refit, and fall in a spare last cell.
-            cells[p, turn] = (turn * side + row) * side + column if window[p] else turns * side**2
+    angles = np.arange(turns)[:, None] * np.pi / 2 / turns
+    cos, sin = np.cos(angles), np.sin(angles)
+    places = np.array([x[window] * cos + y[window] * sin, y[window] * cos - x[window] * sin])
+    places -= places.min(axis=2, keepdims=True) - 0.5
+    spans = places.max(axis=2, keepdims=True) + 0.5
+    side = min(max(int(spans[:, 0].max()), 2), _MOST_CELLS)
+    column, row = (places / spans * side).astype(np.int64)
+    # Pixels outside the window count in the refit, and fall in a spare last cell.
+    cells = np.full((len(x), turns), turns * side**2)
+    cells[window] = ((np.arange(turns)[:, None] * side + row) * side + column).T
     return cells, side
 
 
@@ -133,24 +133,13 @@ def turned_statistic(residual: FloatArray, cells: IntArray, side: int) -> float:
     return _largest_quadrants(in_cells, side, turns)[0]
 
 
-@inner_kernel
-def _span(
-    x: FloatArray, y: FloatArray, window: BoolArray, by_x: float, by_y: float
-) -> tuple[float, float]:
-    """Return the window's edges along a direction."""
-    low, high = np.inf, -np.inf
-    for p in range(len(x)):
-        if window[p]:
-            along = x[p] * by_x + y[p] * by_y
-            low, high = min(low, along), max(high, along)
-    return low - 0.5, high + 0.5
-
-
 @fast_kernel
 def simulate(
     counts: FloatArray,
     expected: FloatArray,
+    scatter: FloatArray,
     jacobian: FloatArray,
+    responses: FloatArray,
     influence: FloatArray,
     cells: IntArray,
     side: int,
@@ -159,38 +148,46 @@ def simulate(
 ) -> FloatArray:
     """Return the statistic of the data, and then of each simulation that was needed.
 
-    `influence` is each pixel's pull on each parameter, and `cells` are from `turned_cells`.
+    `influence` is each pixel's pull on each parameter, and `cells` are from `turned_cells`. The
+    model's errors are the last rows of `jacobian`, and `responses` are their pulls.
     """
     reseed(seed)
-    n_pixels, turns = cells.shape
-    n_parameters, n_cells = len(jacobian), turns * side * side + 1
-    slopes = np.zeros((n_cells, n_parameters))
+    (n_pixels, turns), n_fitted = cells.shape, influence.shape[1]
+    n_rows, n_cells = len(jacobian), turns * side * side + 1
+    slopes = np.zeros((n_cells, n_rows))
     for p in range(n_pixels):
         for turn in range(turns):
-            for a in range(n_parameters):
+            for a in range(n_rows):
                 slopes[cells[p, turn], a] += jacobian[a, p]
 
-    residual, step = np.empty((n_cells, BATCH)), np.empty((n_parameters, BATCH))
-    drawn = np.empty((n_pixels, BATCH))
-    largest, exceedances = np.zeros(n_resamples + 1), 0
+    drawn, largest, exceedances = np.zeros((n_pixels, BATCH)), np.zeros(n_resamples + 1), 0
     for first in range(0, n_resamples + 1, BATCH):
+        residual, step = np.zeros((n_cells, BATCH)), np.zeros((n_rows, BATCH))
         draw_batch(expected, drawn)
-        if first == 0:
-            for p in range(n_pixels):
-                drawn[p, 0] = counts[p]
-        residual[:], step[:] = 0.0, 0.0
         for p in range(n_pixels):
             mean = expected[p]
+            if scatter[p] * scatter[p] > 1e-3 * mean:
+                # Only sums over many pixels matter, so a random sign will do.
+                signs = int(np.random.random() * 2.0**BATCH)  # noqa: NPY002
+                for k in range(BATCH):
+                    drawn[p, k] += scatter[p] if signs >> k & 1 else -scatter[p]
+            if first == 0:
+                drawn[p, 0] = counts[p]
             for turn in range(turns):
                 home = np.uint64(cells[p, turn])
                 for k in range(BATCH):
                     residual[home, k] += drawn[p, k] - mean
-            for a in range(n_parameters):
+            for a in range(n_fitted):
                 weight = influence[p, a]
                 for k in range(BATCH):
                     step[a, k] += weight * (drawn[p, k] - mean)
+        for m in range(len(responses)):
+            for k in range(1 if first == 0 else 0, BATCH):
+                step[n_fitted + m, k] = np.random.standard_normal()  # noqa: NPY002
+                for a in range(n_fitted):
+                    step[a, k] -= responses[m, a] * step[n_fitted + m, k]
         for cell in range(n_cells):
-            for a in range(n_parameters):
+            for a in range(n_rows):
                 slope = slopes[cell, a]
                 for k in range(BATCH):
                     residual[cell, k] -= step[a, k] * slope
@@ -216,16 +213,17 @@ def draw_batch(expected: FloatArray, drawn: FloatArray) -> None:
 
     A faint pixel's photons are drawn for the whole batch and dealt out, ten to a random number.
     """
-    drawn[:] = 0.0
     bits, left = 0, 0
     for p in range(len(expected)):
+        for k in range(BATCH):
+            drawn[p, k] = 0.0
         if expected[p] > _SMALL_MEAN:
             for k in range(BATCH):
                 drawn[p, k] = np.random.poisson(expected[p])  # noqa: NPY002
             continue
         for _ in range(np.random.poisson(BATCH * expected[p])):  # noqa: NPY002
             if not left:
-                bits, left = int(np.random.random() * BATCH**10), 10  # noqa: NPY002
+                bits, left = int(np.random.random() * float(BATCH) ** 10), 10  # noqa: NPY002
             drawn[p, bits % BATCH] += 1.0
             bits, left = bits // BATCH, left - 1
 
@@ -237,18 +235,18 @@ def _largest_quadrants(cells: FloatArray, side: int, turns: int) -> FloatArray:
     The cells are summed in place.
     """
     n = cells.shape[1]
-    mean, running, largest = np.zeros(n), np.empty(n), np.empty(n)
+    mean = np.zeros(n)
     for turn in range(turns):
-        first = turn * side * side
+        first, largest, running = turn * side * side, np.zeros(n), np.zeros(n)
         for j in range(side):
-            running[:] = 0.0
+            for k in range(n):
+                running[k] = 0.0
             for i in range(side):
                 cell = np.uint64(first + j * side + i)
                 under, weight = np.uint64(first + max(j - 1, 0) * side + i), min(j, 1.0)
                 for k in range(n):
                     running[k] += cells[cell, k]
                     cells[cell, k] = running[k] + weight * cells[under, k]
-        largest[:] = 0.0
         whole = np.uint64(first + side * side - 1)
         for j in range(side):
             below = np.uint64(first + j * side + side - 1)

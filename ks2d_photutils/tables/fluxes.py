@@ -13,7 +13,7 @@ from ..flags import SourceFlag
 from ..model.field import FieldModel
 from ..model.sources import X, Y, sizes
 from ..model.transfer import fluxes_of, seen_by
-from ..search.joint.analysis import Analysis
+from ..search.result import Analysis
 
 # Of its best coverage in any exposure. With less, one would add more noise than counts to the sum.
 WORTH_ADDING = 0.25
@@ -38,7 +38,7 @@ class Counts:
         parts, scales = self.analysis.parts, self.scales * (True if chosen is None else chosen)
         counts = scales * fluxes_of(parts.model.sources)
         variance = self._covariance(scales, scales)
-        for m, view in enumerate(self.analysis.views):
+        for m, view in enumerate(self.analysis.exposures):
             error = view.psf.fitted.get("flux_error", 0.0)
             variance += (error * counts[:, parts.member == m].sum(axis=1)) ** 2
         if chosen is not None:
@@ -52,7 +52,7 @@ class Counts:
     def by_part(self) -> dict[str, FloatArray]:
         """Return the columns of counts in each file and each band, where there are several."""
         analysis, columns = self.analysis, {}
-        file = np.array([member.file for member in analysis.members])[analysis.parts.member]
+        file = np.array([member.file for member in analysis.exposures])[analysis.parts.member]
         groups = {str(n + 1): file == n for n in range(file.max() + 1) if file.any()}
         if analysis.cuts:
             names = BAND_NAMES[len(analysis.cuts) + 1]
@@ -77,9 +77,9 @@ class Counts:
 
 def exposure_scales(analysis: Analysis, model: FieldModel) -> tuple[FloatArray, FloatArray]:
     """Return how much of each source each exposure covers, and its counts per flux."""
-    coverage, scales = np.empty((2, len(model.sources), len(analysis.views)))
+    coverage, scales = np.empty((2, len(model.sources), len(analysis.exposures)))
     piled = np.zeros(coverage.shape, bool)
-    for m, view in enumerate(analysis.views):
+    for m, view in enumerate(analysis.exposures):
         sources, observation = seen_by(model, m).sources, model.datasets[m].observation
         x, y = sources[:, [X, Y]].T
         coverage[:, m], exposure = local_exposure(observation, x, y, sizes(sources))

@@ -17,16 +17,16 @@ from ..diagnostics.sensitivity import detection_limits
 from ..diagnostics.upper_limit import flux_limit
 from ..errors import InputError, KS2DWarning
 from ..model.sources import FLUX, SHARES, X, Y
-from ..search.engine import Solution
-from ..search.joint.analysis import Analysis
+from ..search.exposures import Exposure
+from ..search.result import Analysis
 from .fluxes import WORTH_ADDING, exposure_scales
 
 
 def limits_table(
-    solution: Solution, found: QTable, ids: Any, confidence: float, *, calibrated: bool
+    exposure: Exposure, found: QTable, ids: Any, confidence: float, *, calibrated: bool
 ) -> QTable:
     """Scan the chosen rows of the finder's table to their confidence limits."""
-    model, settings = solution.model, solution.settings
+    model, settings = exposure.model, exposure.settings
     pvalue = 1 - _probability(confidence, "confidence", 0.5, 0.999)
     smoothed = settings.smoothed
 
@@ -35,7 +35,7 @@ def limits_table(
             model, k, pvalue, settings.seed, calibrated=calibrated, smoothed=smoothed
         )
 
-    rows, (left, right, down, up, fainter, brighter) = _scanned(solution, found, ids, scan)
+    rows, (left, right, down, up, fainter, brighter) = _scanned(exposure, found, ids, scan)
     x, y, flux = (rows[name] for name in ("x_centroid", "y_centroid", "flux"))
     columns = {
         "x_low": x - left,
@@ -57,16 +57,16 @@ def limits_table(
 
 
 def sensitivity_table(
-    solution: Solution, found: QTable, ids: Any, confidence: float, power: float
+    exposure: Exposure, found: QTable, ids: Any, confidence: float, power: float
 ) -> QTable:
     """Scan the chosen rows of the finder's table to the least changes that the test notices."""
     pvalue = 1 - _probability(confidence, "confidence", 0.5, 0.999)
     _probability(power, "power", 0.05, 0.95)
 
     def scan(k: int) -> FloatArray:
-        return sensitivity_steps(solution.model, k, pvalue, power, solution.settings.seed)
+        return sensitivity_steps(exposure.model, k, pvalue, power, exposure.settings.seed)
 
-    rows, steps = _scanned(solution, found, ids, scan)
+    rows, steps = _scanned(exposure, found, ids, scan)
     columns = dict(zip(("left", "right", "down", "up", "fainter", "brighter"), steps, strict=True))
     return _table(rows, columns, {"confidence": confidence, "power": power})
 
@@ -99,7 +99,7 @@ def upper_limits(analysis: Analysis, x: Any, y: Any, confidence: float) -> Any:
         raise InputError(
             f"({x[k]:.6g}, {y[k]:.6g}) is not on the {width} x {height} image. Give 0-based pixels."
         )
-    places = _progress(np.column_stack([x, y]), analysis.views[0])
+    places = _progress(np.column_stack([x, y]), analysis.exposures[0])
     limits = np.array([flux_limit(model, place[0], place[1], confidence) for place in places])
     probes = model.with_sources(model.points(x, y))
     limits = limits * (exposure_scales(analysis, probes)[1] * probes.sources[:, SHARES:]).sum(
@@ -110,12 +110,12 @@ def upper_limits(analysis: Analysis, x: Any, y: Any, confidence: float) -> Any:
 
 
 def _scanned(
-    solution: Solution, found: QTable, ids: Any, scan: Callable[[int], FloatArray]
+    exposure: Exposure, found: QTable, ids: Any, scan: Callable[[int], FloatArray]
 ) -> tuple[QTable, FloatArray]:
     """Return the chosen rows, and their shifts in pixels and changes as shares of the flux."""
-    rows, model = _chosen_rows(found, ids), solution.model
-    indices = _model_indices(solution, found)[rows]
-    steps = np.array([scan(int(k)) for k in _progress(indices, solution)]).reshape(-1, 6).T
+    rows, model = _chosen_rows(found, ids), exposure.model
+    indices = _model_indices(exposure, found)[rows]
+    steps = np.array([scan(int(k)) for k in _progress(indices, exposure)]).reshape(-1, 6).T
     steps[4:] /= model.sources[indices, FLUX]
     return found[rows], steps
 
@@ -130,16 +130,16 @@ def _chosen_rows(found: QTable, ids: Any) -> IntArray:
         raise InputError(f"ids is {ids!r}. Give values of the results' id column.") from None
 
 
-def _model_indices(solution: Solution, found: QTable) -> IntArray:
+def _model_indices(exposure: Exposure, found: QTable) -> IntArray:
     """Return which of the model's sources each row is, whatever the order of the rows."""
-    x, y = solution.model.sources[:, [X, Y]].T
+    x, y = exposure.model.sources[:, [X, Y]].T
     indices = np.empty(len(found), np.int64)
     indices[np.lexsort((found["x_centroid"], found["y_centroid"]))] = np.lexsort((x, y))
     return indices
 
 
-def _progress(items: np.ndarray, solution: Solution) -> tqdm:
-    return tqdm(items, "Scanning", delay=1, leave=False, disable=not solution.settings.progress_bar)
+def _progress(items: np.ndarray, exposure: Exposure) -> tqdm:
+    return tqdm(items, "Scanning", delay=1, leave=False, disable=not exposure.settings.progress_bar)
 
 
 def _probability(value: Any, name: str, least: float, most: float) -> float:

@@ -12,8 +12,10 @@ from ..data.bands import BAND_NAMES
 from ..data.coordinates import describe_grid
 from ..data.plane import east_and_north
 from ..model.sources import PSF_FWHM
-from ..search.engine import Solution
-from ..search.joint.analysis import Analysis
+from ..search.exposures import Exposure
+from ..search.result import Analysis
+
+_ERRORS = ("width", "shear", "higher", "roughness")
 
 
 def metadata(analysis: Analysis) -> dict[str, Any]:
@@ -25,7 +27,7 @@ def metadata(analysis: Analysis) -> dict[str, Any]:
             settings.false_alarm if settings.false_sources is None else -np.expm1(-settings.allowed)
         ),
         "seed": int(settings.seed),
-        **_exposure(analysis.views[0]),
+        **_exposure(analysis.exposures[0]),
         "versions": {"ks2d_photutils": __version__} | _libraries(),
     }
     if settings.false_sources is not None:
@@ -34,14 +36,14 @@ def metadata(analysis: Analysis) -> dict[str, Any]:
         meta["bands"] = {"names": list(names), "cuts_kev": list(analysis.cuts)}
         if analysis.parts.stretch is not None:
             meta["bands"]["psf_stretch"] = analysis.parts.stretch.tolist()
-    if len(analysis.views) > 1:
+    if len(analysis.exposures) > 1:
         meta["exposures"] = [
-            {"file": member.file + 1}
-            | ({"band": names[member.band]} if member.band >= 0 else {})
+            {"file": view.file + 1}
+            | ({"band": names[view.band]} if view.band >= 0 else {})
             | _exposure(view)
             | {"grid": describe_grid(view.observation)}
             | _pointing(analysis, m)
-            for m, (member, view) in enumerate(zip(analysis.members, analysis.views, strict=True))
+            for m, view in enumerate(analysis.exposures)
         ]
     return with_notes(meta, _notes(analysis))
 
@@ -49,8 +51,8 @@ def metadata(analysis: Analysis) -> dict[str, Any]:
 def _notes(analysis: Analysis) -> list[str]:
     """Return every note. Those that are not true of all the files name theirs."""
     files = [list(each.meta.get("notes", ())) for each in analysis.observations]
-    for member, view in zip(analysis.members, analysis.views, strict=True):
-        files[member.file] += view.notes
+    for view in analysis.exposures:
+        files[view.file] += view.notes
     notes = [
         note if all(note in each for each in files) else f"File {n}: {note}"
         for n, own in enumerate(files, 1)
@@ -59,8 +61,8 @@ def _notes(analysis: Analysis) -> list[str]:
     return [*notes, *analysis.notes]
 
 
-def _exposure(solution: Solution) -> dict[str, Any]:
-    model = solution.model
+def _exposure(exposure: Exposure) -> dict[str, Any]:
+    model = exposure.model
     dataset, fitted = model.datasets[0], model.backgrounds[0]
     given = dataset.observation.background
     total = fitted.counts if np.isfinite(fitted.counts) else dataset.pixels.template.sum()
@@ -69,16 +71,19 @@ def _exposure(solution: Solution) -> dict[str, Any]:
     else:
         background = "given map, scaled" if np.ndim(given) else "given level"
     meta = {
-        "psf": solution.psf.description,
+        "psf": exposure.psf.description,
         "background": background,
         "background_mean": float(total / dataset.area),
-        "fwhm": float(model.points(*solution.psf.place)[0, PSF_FWHM]),
+        "fwhm": float(model.points(*exposure.psf.place)[0, PSF_FWHM]),
     }
-    if solution.psf.fitted:
-        meta["psf_fit"] = solution.psf.fitted
-    if solution.counts.note is not None:
-        meta["note"] = solution.counts.note
-    if described := {k: v for k, v in solution.observation.meta.items() if k != "notes"}:
+    if exposure.psf.fitted:
+        meta["psf_fit"] = exposure.psf.fitted
+    if (error := dataset.psf_error).roughness:
+        sizes = *error.spreads, error.roughness
+        meta["psf_error"] = dict(zip(_ERRORS, np.round(sizes, 4).tolist(), strict=True))
+    if exposure.counts.note is not None:
+        meta["note"] = exposure.counts.note
+    if described := {k: v for k, v in exposure.observation.meta.items() if k != "notes"}:
         meta["observation"] = described
     return meta
 

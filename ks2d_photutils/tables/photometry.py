@@ -1,4 +1,4 @@
-"""A solution as the images and the table that photutils' PSF photometry gives."""
+"""A exposure as the images and the table that photutils' PSF photometry gives."""
 
 import numpy as np
 from astropy.table import QTable
@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from .._typing import FloatArray
 from ..model.sources import PSF_RADIUS
-from ..search.engine import Solution
+from ..search.exposures import Exposure
 
 _NEGLIGIBLE = 1e-5  # of the background: fainter wings are not drawn
 _RENAMED = {"x_centroid": "x_fit", "y_centroid": "y_fit", "flux": "flux_fit"}
@@ -17,11 +17,11 @@ _PHOTUTILS_COLUMNS = (
 )
 
 
-def model_images(solution: Solution) -> tuple[FloatArray, FloatArray]:
+def model_images(exposure: Exposure) -> tuple[FloatArray, FloatArray]:
     """Return the sources alone and the whole model, in the data's units and pixels."""
-    counts, dataset = solution.counts, solution.model.datasets[0]
+    counts, dataset = exposure.counts, exposure.model.datasets[0]
     mask, known = dataset.observation.mask, dataset.pixels.known
-    whole, sources = solution.model.images(negligible=_NEGLIGIBLE)
+    whole, sources = exposure.model.images(negligible=_NEGLIGIBLE)
     whole += sources
     if len(known):
         sources -= known
@@ -32,7 +32,7 @@ def model_images(solution: Solution) -> tuple[FloatArray, FloatArray]:
 
 def photometry_table(
     found: QTable,
-    solution: Solution,
+    exposure: Exposure,
     images: tuple[FloatArray, FloatArray],
     start: FloatArray | None,
     *,
@@ -49,9 +49,9 @@ def photometry_table(
     table["x_init"], table["y_init"] = start.T
     table["flux_init"] = table["flux_fit"]
 
-    n_pixels, background, absolute, central, chi2 = _residual_sums(solution, images, places).T
+    n_pixels, background, absolute, central, chi2 = _residual_sums(exposure, images, places).T
     flux = np.asarray(table["flux_1" if "flux_1" in table.colnames else "flux_fit"])
-    unit = solution.observation.unit
+    unit = exposure.observation.unit
     table["local_bkg"] = background if unit is None else background * unit
     table["n_pixels_fit"] = n_pixels.astype(np.int64)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -74,11 +74,11 @@ def _nearest_starts(places: FloatArray, start: FloatArray | None, reach: FloatAr
 
 
 def _residual_sums(
-    solution: Solution, images: tuple[FloatArray, FloatArray], places: FloatArray
+    exposure: Exposure, images: tuple[FloatArray, FloatArray], places: FloatArray
 ) -> FloatArray:
     """Return the pixels, mean background, summed and central residual and chi-square of each."""
     sources, whole = images
-    model, counts, data = solution.model, solution.counts, solution.observation.counts
+    model, counts, data = exposure.model, exposure.counts, exposure.observation.counts
     mask = model.datasets[0].observation.mask
     radii = np.maximum(model.points(*places.T)[:, PSF_RADIUS], 1.5)
     offset = np.broadcast_to(counts.offset, data.shape)

@@ -7,7 +7,7 @@ from astropy.table import QTable
 from .._typing import FloatArray
 from ..diagnostics.photons import over_sources, probabilities
 from ..errors import InputError
-from ..search.joint.analysis import Analysis
+from ..search.result import Analysis
 from .fluxes import Counts
 
 _NEGLIGIBLE = 1e-4  # a probability that gets no row, unless the photon has a weight
@@ -37,7 +37,7 @@ def photon_table(analysis: Analysis, ids: np.ndarray) -> QTable:
         pieces.append(
             {
                 "id": ids[source],
-                "file": np.full(len(keys), analysis.members[parts.member[d]].file + 1),
+                "file": np.full(len(keys), analysis.exposures[parts.member[d]].file + 1),
                 "row": rows[index] + 1,
                 "x": x,
                 "y": y,

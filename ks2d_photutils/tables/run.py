@@ -16,8 +16,9 @@ from ..diagnostics.marks import source_marks
 from ..diagnostics.steps import step_table
 from ..errors import InputError
 from ..fitting.likelihood import LEAST_EXPOSED
-from ..search.engine import Solution
-from ..search.joint.analysis import Analysis, analyse
+from ..search.engine import solve
+from ..search.exposures import Exposure
+from ..search.result import Analysis
 from ..search.settings import Settings
 from .fluxes import Counts
 from .no_data import with_unmeasured
@@ -53,9 +54,9 @@ class Run:
     ) -> "Run":
         """Search some files, from any `listed` positions; or measure those, in their order."""
         if listed is None or search:
-            return cls(analyse(observations, settings, start=listed), brightest_first=True)
+            return cls(solve(observations, settings, start=listed), brightest_first=True)
         fitted = on_any_grid(observations, listed)
-        analysis = analyse(
+        analysis = solve(
             observations,
             settings,
             start=listed[fitted],
@@ -70,19 +71,19 @@ class Run:
         return run
 
     @property
-    def solution(self) -> Solution:
+    def exposure(self) -> Exposure:
         """The one exposure, for the paper's tests, which know of no more."""
-        if len(self.analysis.views) > 1:
+        if len(self.analysis.exposures) > 1:
             raise InputError(
                 "This K-S analysis is of one image, but several files or bands were fitted. "
                 "Fit one file, with bands='none', from the joint table as init_params."
             )
-        return self.analysis.views[0]
+        return self.analysis.exposures[0]
 
     @property
-    def first(self) -> Solution:
+    def first(self) -> Exposure:
         """The first exposure, with the data of its whole file."""
-        return replace(self.analysis.views[0], observation=self.analysis.observations[0])
+        return replace(self.analysis.exposures[0], observation=self.analysis.observations[0])
 
     @property
     def seen(self) -> BoolArray:
@@ -100,8 +101,8 @@ class Run:
     def images(self, file: int) -> tuple[FloatArray, FloatArray]:
         """Return the sources alone and the whole model, in the pixels of a file counted from 0."""
         if file not in self._images:
-            members = zip(self.analysis.members, self.analysis.views, strict=True)
-            (sources, whole), *others = (model_images(v) for m, v in members if m.file == file)
+            own = (each for each in self.analysis.exposures if each.file == file)
+            (sources, whole), *others = map(model_images, own)
             for more in others:
                 sources, whole = sources + more[0], whole + more[1]
             self._images[file] = sources, whole
@@ -110,12 +111,12 @@ class Run:
     @cached_property
     def steps(self) -> QTable:
         """The K-S test of the best fit with each number of sources."""
-        return step_table(self.solution)
+        return step_table(self.exposure, self.analysis.measurements)
 
     @cached_property
     def tests(self) -> list[FieldTest]:
         """The K-S test of each whole exposure."""
-        return [field_test(view) for view in self.analysis.views]
+        return [field_test(view) for view in self.analysis.exposures]
 
     @cached_property
     def ks(self) -> FieldTest:

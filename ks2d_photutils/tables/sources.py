@@ -15,8 +15,8 @@ from ..diagnostics.marks import Marks
 from ..fitting.blends import blend_labels
 from ..flags import SourceFlag
 from ..model.sources import LOG_WIDTH, PSF_FWHM, SETTLED, STATUS, X, Y, sizes
-from ..search.joint.analysis import Analysis
 from ..search.measure import FIRM, POOR_FIT, is_extended
+from ..search.result import Analysis
 from .fluxes import Counts
 from .metadata import metadata
 
@@ -52,7 +52,7 @@ def source_table(counts: Counts, marks: list[Marks], order: IntArray) -> QTable:
         + SourceFlag.NOT_CONVERGED * (~measured.converged | lost)
         + SourceFlag.UNFINISHED * (sources[:, STATUS] != SETTLED)
     ).astype(np.int64)
-    for view in analysis.views:
+    for view in analysis.exposures:
         flags |= view.artefacts.flags(*view.model.sources[:, [X, Y]].T)
     columns = {
         "id": np.arange(1, len(sources) + 1),
@@ -96,9 +96,9 @@ def _optics(analysis: Analysis, coverage: FloatArray) -> tuple[FloatArray, Float
     places = analysis.model.sources[:, [X, Y]]
     widths = np.transpose([widths_on_plane(each, places) for each in analysis.model.datasets])
     angles = np.full(widths.shape, np.nan)
-    pointed = [v.psf.axis is not None and v.observation.wcs is not None for v in analysis.views]
+    pointed = [v.psf.axis is not None and v.observation.wcs is not None for v in analysis.exposures]
     for m in np.flatnonzero(pointed):
-        view = analysis.views[m]
+        view = analysis.exposures[m]
         offsets = view.model.sources[:, [X, Y]] - np.array(view.psf.axis)
         angles[:, m] = np.hypot(*offsets.T) * 60 * pixel_scale(view.observation.wcs)
     covers = coverage >= coverage.max(axis=1, keepdims=True) / 2

@@ -38,17 +38,14 @@ def spoiled(sky, level, padding=None, hole=None, step=None, crater=None, streak=
 
 
 def check_work_and_rows(sky, level, faults, seed):
-    reviews, solve_groups, improved = [], group.solve_groups, group._improved.py_func
+    reviews, compare = [], group._compare
 
     def counted(*arguments):
         reviews.append(1)
-        return improved(*arguments)
+        return compare(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(group, "solve_groups", solve_groups.py_func)
-        patch.setattr(group, "_improved", counted)
-        for name in ("_best_addition", "_best_alternative"):
-            patch.setattr(group, name, getattr(group, name).py_func)
+        patch.setattr(group, "_compare", counted)
         table = sky.find(spoiled(sky, level, **faults), seed)
     # The whole search gets what its rounds may spend on the real sources, and none for false ones.
     budget = (

@@ -20,8 +20,13 @@ PLACES = np.array([[13.2, 15.4], [18.6, 17.1]])
 
 
 def fitted(observation, method="hybrid", start=PLACES, fwhm=4.0, seed=0, **options):
-    settings = Settings(fwhm=fwhm, method=method, seed=seed)
-    return solve(observation, settings, start=start, search=False, **options)
+    settings = Settings(fwhm=fwhm, method=method, seed=seed, exact_psf=True)
+    return solve([observation], [settings], start=start, search=False, **options).exposures[0]
+
+
+def searched(counts, **settings):
+    analysis = solve([as_observation(counts)], [Settings(**settings)])
+    return analysis.exposures[0], step_table(analysis.exposures[0], analysis.measurements)
 
 
 def pair(seed, scale=1.0):
@@ -84,9 +89,9 @@ def test_a_missing_source_fails(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_field_with_no_counts_has_no_test(method):
-    solution = solve(as_observation(np.zeros((24, 24))), Settings(fwhm=3, method=method))
+    solution, steps = searched(np.zeros((24, 24)), fwhm=3, method=method)
     assert np.isnan(astuple(field_test(solution))).all()
-    assert list(step_table(solution)["n_sources"]) == [0, 1]
+    assert list(steps["n_sources"]) == [0, 1]
 
 
 def test_the_seed_fixes_the_result():
@@ -107,8 +112,8 @@ def test_an_extrapolated_pvalue_holds_for_an_exponential_tail():
 @pytest.mark.parametrize("method", METHODS)
 def test_steps_lead_to_the_solution_and_one_beyond(method):
     scene = make_scene("ngc6397-10", 1)
-    solution = solve(as_observation(scene.counts), Settings(fwhm=10, method=method))
-    sources, steps = solution.model.sources.copy(), step_table(solution)
+    solution, steps = searched(scene.counts, fwhm=10, method=method)
+    sources = solution.model.sources.copy()
     assert list(steps["n_sources"]) == [1, 2, 3, 4, 5, 6]
     assert list(steps["marginal"]) == [False] * 5 + [True]
     assert (np.diff(steps["z"][:5]) < 0).all()
@@ -126,5 +131,5 @@ def test_steps_lead_to_the_solution_and_one_beyond(method):
 def test_only_the_last_steps_of_a_rich_field_are_listed():
     x, y = np.mgrid[8:60:14, 8:50:14].reshape(2, -1)
     scene = simulate_scene(x, y, np.full(12, 60), 3.0, (48, 60), 0.05, 0)
-    steps = step_table(solve(as_observation(scene.counts), Settings(fwhm=3)))
+    steps = searched(scene.counts, fwhm=3)[1]
     assert list(steps["n_sources"]) == [9, 10, 11, 12, 13]

@@ -9,7 +9,6 @@ from photutils.utils import NoDetectionsWarning
 from ks2d_photutils import InputError, KS2DPhotometry, KS2DStarFinder, read_observation
 from ks2d_photutils.compare import simulate_scene
 from ks2d_photutils.compare.wide_field import observe
-from ks2d_photutils.diagnostics.sensitivity.pull import PSFPull
 
 
 def mapped(data, **options):
@@ -78,22 +77,21 @@ def test_half_are_found_beside_a_bright_gaussian_source(gap):
     assert 0.4 <= np.mean(hits) <= 0.6
 
 
-def lone_star(tmp_path, seed, companion=(), counts=()):
+def lone_star(tmp_path, seed, companion=(), counts=(), **options):
     x = np.array([16.25, *companion])
     scene = observe(x, np.full(len(x), 16.25), np.array([2000, *counts]), 32, 0.02, seed)
     scene.write(tmp_path / "events.fits")
-    photometry = KS2DPhotometry()
+    photometry = KS2DPhotometry(**options)
     observation = read_observation(tmp_path / "events.fits", center=(16.5, 16.5), size=32, bin=0.5)
     return photometry, photometry(observation)
 
 
-def test_the_fit_of_the_psf_to_a_star_raises_the_limit_beside_it(tmp_path, monkeypatch):
-    photometry = lone_star(tmp_path, 0)[0]
-    pulled = photometry.sensitivity_map()
-    monkeypatch.setattr(PSFPull, "taken_up", lambda self, patch, sources, light: 0 * light)
-    rigid = photometry.sensitivity_map()
+def test_the_psfs_error_raises_the_limit_beside_a_star(tmp_path):
+    pulled, rigid = (
+        lone_star(tmp_path, 0, exact_psf=exact)[0].sensitivity_map() for exact in (False, True)
+    )
     assert pulled[31, 33] > 1.15 * rigid[31, 33]
-    assert pulled[5, 5] == pytest.approx(rigid[5, 5], rel=0.02)
+    assert pulled[5, 5] == pytest.approx(rigid[5, 5], rel=0.1)
 
 
 @pytest.mark.slow

@@ -48,7 +48,7 @@ def test_the_fit_reaches_the_optimum_that_scipy_finds(seed):
 
     reference = optimize.minimize(deviance, TRUTH.ravel())
     assert fit.converged
-    assert fit.deviance == pytest.approx(reference.fun, abs=0.02)
+    assert fit.cost == pytest.approx(reference.fun, abs=0.02)
     np.testing.assert_allclose(fit.sources[:, [X, Y, FLUX]].T.ravel(), reference.x, rtol=5e-3)
 
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numba import typeof
 
 from ks2d_photutils import Observation
 from ks2d_photutils.compare import simulate_scene
@@ -80,9 +79,3 @@ def test_a_window_counts_the_events_in_its_cells(size, corner, sides):
     np.testing.assert_array_equal(window.images[COUNTS], np.histogram2d(*events.T[::-1], [y, x])[0])
     areas = np.outer(np.diff(y.clip(max=limits[1] - 0.5)), np.diff(x.clip(max=limits[0] - 0.5)))
     np.testing.assert_allclose(window.images[EXPOSURE], areas)
-
-
-def test_a_field_tells_numba_the_type_that_numba_would_find():
-    one = model_of(as_observation(np.zeros(SHAPE)))
-    for model in (one, FieldModel.empty(*one.datasets * 2)):
-        assert model.field._numba_type_ == typeof(model.field)

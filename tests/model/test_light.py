@@ -10,8 +10,10 @@ from photutils.psf import CircularGaussianPSF, GaussianPSF
 from ks2d_photutils import Observation
 from ks2d_photutils.data.dataset import Dataset
 from ks2d_photutils.model.field import FieldModel
-from ks2d_photutils.model.light import CELL_X, CELL_Y, EXPOSURE, add_light, optics_of
-from ks2d_photutils.model.sources import E1, E2, FLUX, LOG_WIDTH
+from ks2d_photutils.model.light import CELL_X, CELL_Y, EXPOSURE, N_MODES, add_light, view_of
+from ks2d_photutils.model.sources import E1, E2, ELLIPTICAL, FLUX, LOG_WIDTH
+from ks2d_photutils.model.sources import SHAPE as SHAPE_COLUMN
+from ks2d_photutils.model.window import NEGLIGIBLE
 from ks2d_photutils.psf.local import LOG_FWHM, SHEAR_1, SHEAR_2, LocalPSF, node_positions
 from ks2d_photutils.psf.profile import GAUSSIAN, model_profile
 
@@ -124,32 +126,53 @@ PSFS = {
 }
 
 
+def drawn(model, source, modes):
+    """Return a source's light in every pixel, and its slopes by its parameters and the modes."""
+    cells = np.zeros((CELL_Y + 1, np.prod(SHAPE)))
+    cells[[CELL_Y, CELL_X]], cells[EXPOSURE] = np.indices(SHAPE).reshape(2, -1), 1.0
+    light, slopes = np.zeros(cells.shape[1]), np.zeros((6 + N_MODES, cells.shape[1]))
+    (optics,), (row,), planes, columns = view_of(model.field.frames[0], model.sources, 0)
+    psf = modes, optics, planes[row], columns[row]
+    add_light(light, slopes[:6], slopes[6:], cells, (0, len(light)), source, source[FLUX], *psf)
+    return light, slopes
+
+
 @pytest.mark.parametrize("name", PSFS)
 @given(st.floats(-0.3, 0.8), st.floats(-0.4, 0.4), st.floats(-0.4, 0.4))
 def test_derivatives_match_differences_of_the_painted_image(name, log_width, e1, e2):
     model = model_of(PSFS[name])
     source = model.sources[0]
-    source[[FLUX, LOG_WIDTH, E1, E2]] = 300, log_width, e1, e2
+    source[[FLUX, LOG_WIDTH, E1, E2, SHAPE_COLUMN]] = 300, log_width, e1, e2, ELLIPTICAL
 
     def painted(source):
         return model.with_sources(source[None]).images()[1].ravel()
 
-    cells = np.zeros((CELL_Y + 1, np.prod(SHAPE)))
-    cells[[CELL_Y, CELL_X]], cells[EXPOSURE] = np.indices(SHAPE).reshape(2, -1), 1.0
-    light, derivatives = np.zeros(cells.shape[1]), np.empty((6, cells.shape[1]))
-    optics, span = optics_of(model.field, source, np.zeros(1, np.int64))[0], (0, len(light))
-    add_light(
-        light,
-        derivatives[0],
-        derivatives[1:],
-        cells,
-        span,
-        source,
-        300.0,
-        optics,
-        model.field.planes,
-    )
+    light, derivatives = drawn(model, source, np.zeros(0))
     np.testing.assert_allclose(light, painted(source), atol=1e-10)
-    for row, nudge in zip(derivatives, 1e-5 * np.eye(len(source)), strict=False):
+    for row, nudge in zip(derivatives[:6], 1e-5 * np.eye(len(source)), strict=False):
         difference = painted(source + nudge) - painted(source - nudge)
         np.testing.assert_allclose(row, difference / 2e-5, atol=1e-3 * abs(row).max())
+
+
+@pytest.mark.parametrize("name", PSFS)
+@given(st.lists(st.floats(-0.04, 0.04), min_size=N_MODES, max_size=N_MODES))
+def test_the_modes_keep_the_flux_and_their_slopes_match_differences(name, modes):
+    model, modes = model_of(PSFS[name]), np.array(modes)
+    source = model.sources[0]
+    light, slopes = drawn(model, source, modes)
+    assert light.sum() == pytest.approx(model.images()[1].sum(), rel=5e-3)
+    for row, nudge in zip(slopes[6:], 1e-5 * np.eye(N_MODES), strict=True):
+        difference = drawn(model, source, modes + nudge)[0] - drawn(model, source, modes - nudge)[0]
+        np.testing.assert_allclose(row, difference / 2e-5, atol=2e-3 * abs(row).max())
+    for row, nudge in zip(slopes[:3], 1e-5 * np.eye(len(source)), strict=False):
+        difference = drawn(model, source + nudge, modes)[0] - drawn(model, source - nudge, modes)[0]
+        np.testing.assert_allclose(row, difference / 2e-5, atol=2e-3 * abs(row).max())
+
+
+@pytest.mark.parametrize("kind", [gaussian, king])
+@pytest.mark.parametrize(("fwhm", "size"), [(1.5, 1), (4, 1), (4, 4), (12, 1)])
+def test_light_that_is_drawn_quickly_is_off_by_a_negligible_amount(kind, fwhm, size):
+    model = model_of(constant(kind(fwhm)))
+    model.sources[0, FLUX] = 3000
+    background, quick = model.images(size, 0, NEGLIGIBLE)
+    assert np.abs((quick - model.images(size)[1]) / background).max() < 2 * NEGLIGIBLE

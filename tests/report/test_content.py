@@ -33,7 +33,7 @@ def test_one_source_fewer_loses_what_an_independent_fit_says(tmp_path):
         return minimize(cash, start)
 
     one, two = least_cash(15, 16, 6), least_cash(14, 16, 5.7, 17.5, 17, 5.3)
-    photometry = KS2DPhotometry(fwhm=4, background=0.1)
+    photometry = KS2DPhotometry(fwhm=4, background=0.1, exact_psf=True)
     photometry(counts)
     (blend,) = content_of(photometry, tmp_path / "report.html")["blends"]
     assert blend["fewer"]["cash"] == pytest.approx(one.fun - two.fun, rel=0.05)

@@ -66,13 +66,17 @@ def test_a_slight_psf_error_of_a_very_bright_source_is_not_poor(judged):
     triangular = 1 + 0.08 * np.cos(3 * np.arctan2(y - 31.4, x - 30.3))
     table = judged(sky() + triangular * sky([30.3], [31.4], [1e5], background=0))
     assert len(table) == 5
+    assert not table["flags"].any()
+    assert verdict(table).headline.startswith("good")
+    places = Table({"x": table["x_centroid"], "y": table["y_centroid"]})
+    expected = sky() + triangular * sky([30.3], [31.4], [1e5], background=0)
+    table = judged(expected, init=places, search=False, exact_psf=True)
     assert table.meta["ks"]["pvalue"] < 0.01
-    assert verdict(table).headline == "good, apart from PSF error at bright sources."
     assert "source 1: the model is off by about" in summarize(table)
 
 
 def test_an_excess_that_the_psf_could_explain_is_still_named(judged):
-    expected = sky([*X, 18], [*Y, 21], [1e5, 300, 250, 200, 2000])
+    expected = sky([*X, 18], [*Y, 21], [1e5, 300, 250, 200, 900])
     table = judged(expected, init=Table({"x": X, "y": Y}), search=False)
     strongest = table.meta["findings"]["residuals"][0]
     assert (strongest["cause"], strongest["near"]) == ("psf", 1)
@@ -85,7 +89,7 @@ def test_an_excess_on_an_artefact_is_not_called_a_source():
     photometry(np.random.default_rng(0).poisson(sky()), init_params=Table({"x": X, "y": Y})[:2])
     analysis, on_streak = photometry._run.analysis, np.indices((64, 64))[1] > 35
     streak = Artefacts().with_zone(SourceFlag.STREAK, on_streak, "")
-    analysis = replace(analysis, views=(replace(analysis.views[0], artefacts=streak),))
+    analysis = replace(analysis, exposures=(replace(analysis.exposures[0], artefacts=streak),))
     residuals = find_faults(analysis, np.array([1, 2]), [])["residuals"]
     causes = {round(each["x"]): each["cause"] for each in residuals}
     assert causes == {18: "source", 40: "artefact"}

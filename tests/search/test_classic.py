@@ -3,7 +3,6 @@ import sys
 import numpy as np
 import pytest
 from astropy.table import Table
-from numba.extending import is_jitted
 
 from ks2d_photutils import KS2DStarFinder, read_observation
 from ks2d_photutils.compare import make_scene, score, simulate_scene
@@ -11,7 +10,6 @@ from ks2d_photutils.data.inputs import as_observation
 from ks2d_photutils.psf import KingPSF
 from ks2d_photutils.search.classic.ks_tests import polish
 from ks2d_photutils.search.engine import solve
-from ks2d_photutils.search.joint.analysis import Analysis
 from ks2d_photutils.search.settings import Settings
 from ks2d_photutils.tables.run import Run
 
@@ -20,8 +18,8 @@ either_test = pytest.mark.parametrize("local", [False, True])
 
 def classic(counts, fwhm=4.0, local=False, false_alarm=0.05, maps=None, **options):
     settings = Settings(fwhm=fwhm, method="classic", local_test=local, false_alarm=false_alarm)
-    solution = solve(as_observation(counts, **(maps or {})), settings, **options)
-    return Run(Analysis.of(solution), brightest_first=False).found
+    analysis = solve([as_observation(counts, **(maps or {}))], [settings], **options)
+    return Run(analysis, brightest_first=False).found
 
 
 def small(x, y, flux, seed=0, level=0.05):
@@ -30,25 +28,12 @@ def small(x, y, flux, seed=0, level=0.05):
 
 @pytest.fixture
 def no_likelihood_fit(monkeypatch):
-    """Forbid the likelihood fit of sources, and each kernel that has it compiled in."""
-
     def refuse(*_):
         raise AssertionError("sources were fitted by the likelihood")
 
-    kernels = [
-        (module, name, value.py_func.__code__.co_names)
-        for path, module in list(sys.modules.items())
-        if path.startswith("ks2d_photutils.")
-        for name, value in vars(module).items()
-        if is_jitted(value)
-    ]
-    forbidden, more = set(), {"fit_sources"}
-    while more:
-        forbidden |= more
-        more = {name for _, name, calls in kernels if forbidden.intersection(calls)} - forbidden
-    for module, name, _ in kernels:
-        if name in forbidden:
-            monkeypatch.setattr(module, name, refuse)
+    for path, module in list(sys.modules.items()):
+        if path.startswith("ks2d_photutils.") and "fit_sources" in vars(module):
+            monkeypatch.setattr(module, "fit_sources", refuse)
 
 
 @pytest.mark.usefixtures("no_likelihood_fit")

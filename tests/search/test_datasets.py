@@ -21,7 +21,7 @@ CORE, SLOPE, ZOOM = 2.2, 2.5, 0.6
 COS, SIN = ZOOM * np.cos(np.radians(35)), ZOOM * np.sin(np.radians(35))
 TURNED = np.array([[COS, -SIN, 23.0], [SIN, COS, 1.5]])
 MIRRORED = np.array([[-COS, SIN, 32.0], [SIN, COS, 1.5]])
-CRITERIA = Criteria(0.01, exact_psf=True, shares=SharePenalties(0.0, 0.0))
+CRITERIA = Criteria(0.01, shares=SharePenalties(0.0, 0.0))
 
 
 def cameras(seed, to_pixels=TURNED, fluxes=FLUXES, places=PLACES):

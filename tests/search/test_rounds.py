@@ -13,7 +13,7 @@ from ks2d_photutils.search.rounds import Criteria, find_sources
 SCENE = simulate_scene(
     [12, 40, 44.5, 20, 52], [14, 30, 32, 50, 54], [80, 500, 300, 900, 150], 4.0, (64, 64), 0.05, 0
 )
-CRITERIA = Criteria(0.01, exact_psf=True)
+CRITERIA = Criteria(0.01)
 
 
 def found():

@@ -18,12 +18,8 @@ from ...fitting.likelihood import LEAST_EXPOSED
 from ...model.field import FieldModel
 from ...model.sources import FLUX, X, Y, reaches, sizes
 from ...model.window import FARTHEST
-from ...search.joint.analysis import Analysis
-from ...search.joint.evidence import Budget
-from ...search.rounds import Criteria
-from ...search.thresholds import Thresholds
+from ...search.result import Analysis
 from .limit import detection_limit
-from .pull import PSFPull
 from .rough import RoughLimits, rough_limits
 
 _GRID_NODES, _LEAST_STEP = 400, 2.0  # the step is in FWHM
@@ -48,8 +44,7 @@ def detection_limits(analysis: Analysis, worth_adding: float) -> FloatArray:
     wanted = rough.has_data & (rough.exposure >= LEAST_EXPOSED)
     if not wanted.any():
         return limits
-    pull = PSFPull(model, [view.psf.shape for view in analysis.views])
-    nodes = _Nodes(model, partial(detection_limit, model, _thresholds(analysis), pull), rough)
+    nodes = _Nodes(model, partial(detection_limit, model, analysis.thresholds), rough)
     shown = analysis.settings.progress_bar
     for k in tqdm(range(len(model.sources)), "Mapping sensitivity", leave=False, disable=not shown):
         nodes.add_rings(k)
@@ -57,14 +52,6 @@ def detection_limits(analysis: Analysis, worth_adding: float) -> FloatArray:
     factors = nodes.interpolated(np.column_stack(np.nonzero(wanted)[::-1]))
     limits[wanted] = factors * rough.flux[wanted] * rough.counts_per_flux[wanted]
     return limits
-
-
-def _thresholds(analysis: Analysis) -> Thresholds:
-    """Return the thresholds of the main search, as they stood at its end."""
-    settings, views = analysis.settings, analysis.views
-    budget = Budget.of(files=len(views) > 1, bands=bool(analysis.cuts), time=settings.use_time)
-    criteria = Criteria(settings.allowed * budget.main, settings.exact_psf, views[0].psf_error)
-    return criteria.thresholds(analysis.model)
 
 
 class _Nodes:

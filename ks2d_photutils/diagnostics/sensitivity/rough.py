@@ -9,7 +9,7 @@ from ..._typing import BoolArray, FloatArray
 from ...data.dataset import Dataset
 from ...model.field import NOISE_AREA
 from ...model.sources import SHARES
-from ...search.joint.analysis import Analysis
+from ...search.result import Analysis
 
 # Any typical threshold will do, since only the changes from pixel to pixel are used.
 _SIGMAS, _LEAST_COUNTS = 4.5, 4.0
@@ -39,7 +39,7 @@ def rough_limits(analysis: Analysis, worth_adding: float) -> RoughLimits:
     empty, shares = model.with_sources(model.sources[:0]), model.points(0.0, 0.0)[0, SHARES:]
     caught, information, exposed = np.zeros((3, *shape), np.float32)
     has_data, parts = np.zeros(shape, bool), []
-    for d, (dataset, view) in enumerate(zip(model.datasets, analysis.views, strict=True)):
+    for d, (dataset, view) in enumerate(zip(model.datasets, analysis.exposures, strict=True)):
         fwhm, valid = _widths(dataset), dataset.exposure > 0
         covered, background = _under_psf(valid, fwhm), _under_psf(empty.expected(d=d), fwhm)
         is_even = dataset.observation.exposure is None

@@ -27,6 +27,7 @@ class Response:
     def __init__(self, patch: SmoothedPatch, sources: FloatArray) -> None:
         self._patch, self._stiffness = patch, patch.patch.stiffness[0]
         self.expected, self._jacobian = patch.evaluate(sources)
+        self._errors, self._excess = patch.psf_errors(sources)
         self._weights = np.vstack(
             [patch.weights(self._jacobian[:-1]), patch.background / self.expected]
         )
@@ -38,7 +39,8 @@ class Response:
         weights, inverse = self._weights[varied], self._inverse(varied)
         # As a sum of squares, which rounding cannot make negative where two sources coincide.
         outside = inverse[:, -1] * np.sqrt(self._stiffness)
-        scatter = np.column_stack([inverse @ (weights * np.sqrt(self.expected)), outside])
+        noise = np.hstack([weights * np.sqrt(self.expected), weights @ self._errors.T])
+        scatter = np.column_stack([inverse @ noise, outside])
         of_varied = scatter @ scatter.T
         # A parameter that moves no light has no equation, and so no bound.
         unbound = np.flatnonzero((weights**2 @ self.expected)[:-1] <= 1 / _VAST)
@@ -63,6 +65,8 @@ class Response:
             rng,
             weights=self._weights[varied],
             extrapolate=extrapolate,
+            errors=self._errors,
+            excess=self._excess,
         )[1]
 
     def _inverse(self, varied: BoolArray) -> FloatArray:

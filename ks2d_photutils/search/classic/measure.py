@@ -10,7 +10,7 @@ from ...fitting.blends import blocks
 from ...fitting.smoothed import SmoothedPatch
 from ...model.field import FieldModel
 from ...model.sources import HELD
-from ..measure import FIRM, Measurements, ks_window, place_seeds, took_its_place
+from ..measure import FIRM, Measurements, fit_without, ks_window, place_seeds
 from ..settings import Settings
 from .errors import Response
 from .ks_tests import BlendTest, WholeTest, z_falls
@@ -24,23 +24,20 @@ class Evidence:
     """The two ways to earn a place in a model: as a high peak, or by the K-S test of a blend.
 
     Each is weighed by the number of false sources as strong that the field would yield.
-    `psf_error` is the share of a source's light by which its model may be wrong.
     """
 
     settings: Settings
-    psf_error: float
 
     def suffices(self, expected: float) -> bool:
         """Say whether so many false sources are allowed."""
         return expected <= self.settings.allowed
 
     def of_peak(
-        self, patch: SmoothedPatch, others: FloatArray, source: FloatArray, least_error: float = 0.0
+        self, patch: SmoothedPatch, others: FloatArray, source: FloatArray
     ) -> tuple[float, float]:
         """Weigh the peak at `source`, with `others` on the patch; and give its height in sigmas."""
         alone = len(patch.model.sources) - len(patch.sources) + len(others) == 0
-        error = max(self.psf_error, least_error)
-        expected, sigmas = chance_peaks(patch, patch.evaluate(others)[0], source, error)
+        expected, sigmas = chance_peaks(patch, others, source)
         return expected / (1.0 if alone else 1 - _KS_SHARE), sigmas
 
     def of_misfit(self, pvalue: float, n_blends: int) -> float:
@@ -62,13 +59,10 @@ class Evidence:
         The K-S test is consulted only for a source in a blend that its peak alone cannot carry.
         """
         patch = SmoothedPatch.of_block(model, np.array([k]))
-        source, rest = patch.sources[0], patch.sources[1:].copy()
+        source, rest = patch.sources[0], patch.sources[1:]
         if not len(rest):
             return self.of_peak(patch, rest, source)
-        fewer = patch.fit(rest).sources
-        if took_its_place(rest, fewer, source):
-            rest[:, HELD] = 1
-            fewer = patch.fit(rest).sources
+        fewer = fit_without(patch.sources, 0, patch.fit).sources
         expected, sigmas = self.of_peak(patch, fewer, source)
         if expected > min(self.settings.allowed, FIRM):
             without, whole = (

@@ -13,6 +13,7 @@ from ...model.field import FieldModel
 from ...model.light import BACKGROUND, COUNTS, EXPOSURE, KNOWN, OTHER
 from ...model.sources import FLUX, PSF_FWHM, X, Y
 from ...model.window import NEGLIGIBLE
+from ..thresholds import log_peak_rate
 from ..tiles import tiles_of
 
 _PROMISE = 0.6  # of the log of the odds against chance that a peak needs
@@ -83,27 +84,26 @@ def source_at(model: FieldModel, x: float, y: float) -> FloatArray:
 
 
 def chance_peaks(
-    patch: SmoothedPatch, expected: FloatArray, source: FloatArray, psf_error: float
+    patch: SmoothedPatch, others: FloatArray, source: FloatArray
 ) -> tuple[float, float]:
     """Return how many peaks as high as the residual at `source` noise makes, and its sigmas.
 
-    This is a smooth field's rate of peaks, with a saddlepoint tail for the Poisson sum that holds
-    down to a few counts. The peak is first lowered for errors of the PSF and the background.
+    `others` are on the patch. The Poisson sum has a saddlepoint tail, which holds down to a few
+    counts, with its variance raised by the errors of the PSF and of the background.
     """
+    expected, (errors, excess) = patch.evaluate(others)[0], patch.psf_errors(others)
     area, sigma = patch.model.datasets[0].area, source[PSF_FWHM] * gaussian_fwhm_to_sigma
     radii = ((patch.x - source[X]) ** 2 + (patch.y - source[Y]) ** 2) / sigma**2
     near = (radii < 16) & (expected > 0)
     radii, counts, background = radii[near], patch.counts[near], patch.background[near]
     kernel, expected = np.exp(-radii / 2), expected[near]
     mean, variance = kernel @ expected, kernel**2 @ expected
-    doubt = np.hypot(
-        psf_error * (kernel @ (expected - background)),
-        min(patch.model.backgrounds[0].error.max(), _UNRESOLVED) * (kernel @ background),
-    )
-    excess = kernel @ counts - mean
-    if excess <= np.sqrt(variance) or variance <= 0:
+    sky_error = min(patch.model.backgrounds[0].error.max(), _UNRESOLVED) * (kernel @ background)
+    doubt = np.sum((errors[:, near] @ kernel) ** 2) + excess[near] @ kernel**2 + sky_error**2
+    above = kernel @ counts - mean
+    if above <= np.sqrt(variance) or variance <= 0:
         return np.inf, 0.0
-    height = mean + excess * np.sqrt(variance / (variance + doubt**2))
+    height = mean + above * np.sqrt(variance / (variance + doubt))
     tilt = 0.0
     for _ in range(50):
         tilted = expected * np.exp(tilt * kernel)
@@ -112,13 +112,10 @@ def chance_peaks(
         if abs(step) <= 1e-6 * tilt:
             break
         tilt += min(step, 5.0)
-    exponent = tilt * height - (tilted - expected).sum()
-    roughness = (kernel**2 * radii) @ tilted / (2 * sigma**2 * variance)
-    sigmas = max(tilt * np.sqrt(variance), 1.0)
-    inside = area * roughness * sigmas / (2 * np.pi) ** 1.5
-    on_edges = np.sqrt(area * roughness) / np.pi
-    trials = inside + on_edges + 1 / (np.sqrt(2 * np.pi) * sigmas)
-    return float(trials * np.exp(-exponent)), float(np.sqrt(2 * max(exponent, 0.0)))
+    gain = 2 * (tilt * height - (tilted - expected).sum())
+    spread = max(tilt**2 * variance, 1.0)
+    sharpness = area * spread * ((kernel**2 * radii) @ tilted) / (2 * sigma**2 * variance)
+    return float(np.exp(log_peak_rate(sharpness, spread, gain))), float(np.sqrt(max(gain, 0.0)))
 
 
 def _smooth(image: FloatArray, sigma: float) -> FloatArray:

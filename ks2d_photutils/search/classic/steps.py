@@ -6,9 +6,8 @@ from ..._typing import FloatArray, IntArray
 from ...fitting.blends import block_members, blocks, fit_list
 from ...fitting.smoothed import SmoothedPatch, refit_smoothed
 from ...model.field import FieldModel
-from ...model.sources import FLUX, HELD, PSF_FWHM, X, Y
+from ...model.sources import FLUX, HELD, NO_ROWS, PSF_FWHM, X, Y
 from ..measure import Measurements, ks_window
-from ..misfit import PSF_ERROR
 from ..rounds import named
 from ..settings import Settings
 from .ks_tests import BlendTest, whole_field_pvalue, z_falls
@@ -18,14 +17,13 @@ from .peaks import highest_in, highest_residual, source_at, visible_peaks
 _MOST_LOOKS = 6  # at the image, for the initial guess
 _MOST_ROUNDS = 40  # of additions that a K-S test calls for
 _DISTINCT = 0.8  # FWHM between a visible peak and any source
-_NO_ROWS = np.zeros(0, np.int64)
 
 
 def solve_classic(
-    model: FieldModel, settings: Settings, search: bool, hold_positions: bool, psf_error: float
+    model: FieldModel, settings: Settings, search: bool, hold_positions: bool
 ) -> tuple[FieldModel, Measurements]:
     """Fit a model's sources by the classic method, and `search` for more."""
-    evidence = Evidence(settings, psf_error)
+    evidence = Evidence(settings)
     if len(model.sources):
         model = fit_list(model, hold_positions, refit_smoothed)
     if search:
@@ -44,7 +42,7 @@ def _add_visible(model: FieldModel, evidence: Evidence) -> FieldModel:
             gaps = np.hypot(*(model.sources[:, [X, Y]] - peak[[X, Y]]).T)
             if (gaps < _DISTINCT * peak[PSF_FWHM]).any():
                 continue
-            alone = SmoothedPatch(model, _NO_ROWS, peak[None])
+            alone = SmoothedPatch(model, NO_ROWS, peak[None])
             if evidence.suffices(evidence.of_peak(alone, alone.sources, peak)[0]):
                 source = source_at(model, *peak[[X, Y]])
                 patch = SmoothedPatch.around(model, source)
@@ -61,7 +59,7 @@ def _add_by_field(model: FieldModel, evidence: Evidence) -> FieldModel:
         pvalue = whole_field_pvalue(model, evidence.settings.seed)
         if not evidence.suffices(evidence.of_misfit(pvalue, 1)):
             break
-        more = _with_one_more(model, evidence, highest_residual(model), _NO_ROWS)
+        more = _with_one_more(model, evidence, highest_residual(model), NO_ROWS)
         if more is model:
             break
         model = refit_smoothed(more)
@@ -100,7 +98,7 @@ def _with_one_more(
     patch = SmoothedPatch(model, members, source[None])
     fitted = patch.fit(sources[[*members, last]]).sources
     # Z sees only the worst misfit, so one of several missing sources may not lower it.
-    if evidence.suffices(evidence.of_peak(patch, patch.sources, source, PSF_ERROR)[0]):
+    if evidence.suffices(evidence.of_peak(patch, patch.sources, source)[0]):
         return patch.adopted(fitted)
     if not len(members):
         return model  # far from all others, and no peak: it is not what failed the test

@@ -4,32 +4,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
 from ..._typing import FloatArray, IntArray
-from ..._utils.notes import keeping_notes, note
-from ...artefacts.pile_up import Core
+from ..._utils.notes import note
 from ...data.plane import inverted, joint_area, pixels_per_unit, widths_on_plane
-from ...errors import InputError
-from ...fitting.background import with_fitted_background
-from ...fitting.blends import fit_list
 from ...fitting.boresight import best_shift, find_pairs
 from ...fitting.differences import Pointings, fit_pointings, shifted
-from ...fitting.free_fluxes import over_blends
-from ...fitting.likelihood import FINE
-from ...fitting.shares import SharePenalties, with_best_shares, with_typical_shares
+from ...fitting.shares import with_typical_shares
 from ...model.field import FieldModel
-from ...model.sources import CHANGES, FLUX, HELD, ID, LOG_WIDTH, PENDING, STATUS, X, Y, sizes
-from ...model.transfer import carried, fluxes_of, placed, seen_by
-from ..cores import listed_cores, with_core_rows
-from ..engine import FirstPass, Solution, first_pass
-from ..extended import with_extended_sources
-from ..measure import Measurements, measure, settle
-from ..rounds import Criteria, find_sources, named, refined
-from .evidence import Budget
+from ...model.sources import FLUX, ID, LOG_WIDTH, X, Y, sizes
+from ...model.transfer import carried
+from ..exposures import Exposure
+from ..rounds import named
 from .layout import pointing_groups
-from .members import Member
 
 _SAME = 0.7  # FWHM; another exposure's row this close is the same source, until shown otherwise
 _REACH = 6.0  # FWHM: the largest error of pointing that is sought
@@ -37,111 +25,28 @@ _SETTLED = 0.03  # FWHM: a step in the pointings after which no other is needed
 _MOST_STEPS = 4
 
 
-def solve_jointly(
-    members: Sequence[Member],
-    layout: tuple[list[FloatArray], IntArray],
-    criteria: Criteria,
-    budget: Budget,
-    start: FloatArray | None,
-    search: bool,
-    hold_positions: bool,
-) -> tuple[FieldModel, Measurements, list[Solution], Pointings]:
-    """Find and measure the sources of several exposures, as `solve` does for one.
-
-    The solutions are those of each exposure alone, with no measurements of their own.
-    """
-    passes, notes = zip(*map(_first_pass, members), strict=True)
-    alone, seed = [each.model for each in passes], members[0].settings.seed
-    file = np.array([member.file for member in members])
+def joined(
+    exposures: Sequence[Exposure], maps: Sequence[FloatArray], order: IntArray
+) -> tuple[FieldModel, Pointings]:
+    """Return one model of some exposures, given the files' layout, and their pointings."""
+    alone, file = [each.model for each in exposures], np.array([each.file for each in exposures])
     firsts = np.unique(file, return_index=True)[1]
-    group = pointing_groups([members[m].observation for m in firsts])[file]
-    order = np.argsort(np.argsort(layout[1])[file], kind="stable")
-    model = _joined(alone, [layout[0][n] for n in file])
-    model, pointings = _aligned(model, alone, group, order)
-    odds = budget.one_file / budget.main, budget.free / budget.main
-    penalties = SharePenalties.for_odds(len(members), *odds)
-    psf_error = max(each.criteria.psf_error for each in passes)
-    criteria = replace(criteria, psf_error=psf_error, shares=penalties)
-    if start is not None:
-        model = fit_list(model.with_sources(named(model.points(*start.T))), hold_positions, _refit)
-    model = with_best_shares(model, penalties, np.ones(len(model.sources), bool))
-    if search:
-        model.sources[:, [HELD, STATUS, CHANGES]] = 0, PENDING, 0
-        model = refined(model, criteria, 1) if start is None else find_sources(model, criteria)
-        n_found, model = len(model.sources), with_extended_sources(model, criteria)
-        model = with_best_shares(model, penalties, np.arange(len(model.sources)) >= n_found)
-        model, found = settle(model, criteria, seed)
-    else:
-        model, found = measure(model, criteria, seed, hold_positions=hold_positions)
-    for m, first in enumerate(passes):
-        for core in first.artefacts.cores:
-            model, found = _with_core(model, found, m, core, criteria.exact_psf, search)
-    _tell_of_unmeasured(pointings, members)
-    views = [
-        Solution(
-            m.observation, m.settings, p.counts, p.model, found, p.psf, n, p.artefacts, psf_error
-        )
-        for m, p, n in zip(members, passes, notes, strict=True)
-    ]
-    return model, found, views, pointings
+    group = pointing_groups([exposures[m].observation for m in firsts])[file]
+    model = _together(alone, [maps[n] for n in file])
+    model, pointings = _aligned(
+        model, alone, group, np.argsort(np.argsort(order)[file], kind="stable")
+    )
+    for lone in np.unique(file[~pointings.measured[pointings.group]]):
+        note(f"File {lone + 1} shares no clear source with the others, so its pointing was kept.")
+    return model, pointings
 
 
-def _first_pass(member: Member) -> tuple[FirstPass, tuple[str, ...]]:
-    with keeping_notes() as notes:
-        try:
-            first = first_pass(member.observation, member.settings)
-        except InputError as refusal:
-            raise InputError(f"File {member.file + 1}: {refusal}") from None
-    if not first.searched:
-        first = replace(first, model=find_sources(first.model, first.criteria))
-    return first, (*notes,)
-
-
-def _with_core(
-    model: FieldModel, found: Measurements, m: int, core: Core, exact_psf: bool, add: bool
-) -> tuple[FieldModel, Measurements]:
-    """Give a source that is piled up in exposure `m` its flux there; `add` it if no row has it."""
-    alone, dataset = seen_by(model, m), model.datasets[m]
-    (row,) = listed_cores((core,), alone.sources[:, [X, Y]])
-    if row < 0 and not add:
-        return model, found
-    others = alone.sources.copy()
-    others[np.arange(len(others)) == row, FLUX] = 0.0
-    alone, more = with_core_rows(alone.with_sources(others), found, (core,), exact_psf=exact_psf)
-    datasets = list(model.datasets)
-    datasets[m] = placed(alone.datasets[0], dataset.to_pixels)
-    model, last = model.with_datasets(*datasets), alone.sources[-1:]
-    fluxes = last[:, [FLUX]] * (np.arange(len(datasets)) == m)
-    if row < 0:
-        to_plane = inverted(dataset.to_pixels)
-        turn = block_diag(1.0, to_plane[:, :2])
-        more.covariance[-1] = turn @ more.covariance[-1] @ turn.T
-        rows = np.concatenate([model.sources, carried(last, model, fluxes, to_plane)])
-        return model.with_sources(rows), more
-    fluxes += fluxes_of(model.sources[[row]]) * (fluxes == 0)
-    model.sources[row] = carried(model.sources[[row]], model, fluxes)[0]
-    found.covariance[row, FLUX, FLUX] += more.covariance[-1, FLUX, FLUX]
-    return model, found
-
-
-def _refit(model: FieldModel, sweeps: int) -> FieldModel:
-    """Fit listed sources with a flux in each exposure, and the backgrounds, in turn."""
-    for _ in range(sweeps):
-        model = with_fitted_background(over_blends(model, id, FINE)[0])
-    return model
-
-
-def _tell_of_unmeasured(pointings: Pointings, members: Sequence[Member]) -> None:
-    lone = {
-        members[m].file + 1 for m in np.flatnonzero(~pointings.measured[pointings.group]).tolist()
-    }
-    for file in sorted(lone):
-        note(f"File {file} shares no clear source with the others, so its pointing was kept.")
-
-
-def _joined(alone: Sequence[FieldModel], maps: Sequence[FloatArray]) -> FieldModel:
+def _together(alone: Sequence[FieldModel], maps: Sequence[FloatArray]) -> FieldModel:
     """Return an empty model of all the exposures, each with its PSF and its background."""
-    datasets = [placed(each.datasets[0], affine) for each, affine in zip(alone, maps, strict=True)]
+    datasets = [
+        each.datasets[0].retaining_table(to_pixels=affine)
+        for each, affine in zip(alone, maps, strict=True)
+    ]
     model = FieldModel.empty(*datasets).with_backgrounds(*(m.backgrounds[0] for m in alone))
     # Until sources show better, the deeper exposure is the one with more photons on the same sky.
     depths = np.array(

@@ -11,17 +11,17 @@ from ...data.bands import band_of, part_of
 from ...data.clock import equal_slices, has_times, live_intervals
 from ...data.dataset import Dataset
 from ...data.inputs import event_pixels
-from ...data.observation import pixel_scale
 from ...fitting.background import with_relative_backgrounds
-from ...fitting.differences import fit_widths
-from ...fitting.free_fluxes import over_blends
-from ...fitting.likelihood import ROUGH
+from ...fitting.differences import Pointings, fit_widths
+from ...fitting.free_fluxes import BlendFit, over_blends
+from ...fitting.likelihood import FINE, ROUGH
 from ...model.field import FieldModel
 from ...model.frames import Background
-from ...model.sources import PSF_FWHM, X, Y
+from ...model.sources import HELD, PSF_FWHM, X, Y
 from ...model.transfer import carried, fluxes_of
 from ...psf.local import LOG_FWHM, LocalPSF, node_positions
-from .members import NO_BAND, Member, relative_width
+from ..exposures import NO_BAND, Exposure, relative_width
+from ..measure import Measurements
 
 N_SLICES = 5
 _ANGLES = 8
@@ -31,16 +31,14 @@ _ANGLES = 8
 class Parts:
     """A model with a dataset for each part, and each one's `member` and `label`: band or slice.
 
-    `stretch` is the factor that the data put on the PSF of each label, and `stretch_chance`
-    its chance if none was due. A source's flux in a part is
-    `guessed` if only that in the whole exposure could be measured.
+    `stretch` is the factor that the data put on the PSF of each label. A source's flux in a part
+    is `guessed` if only that in the whole exposure could be measured.
     """
 
     model: FieldModel
     member: IntArray
     label: IntArray
     stretch: FloatArray | None = None
-    stretch_chance: float = 1.0
     guessed: BoolArray | bool = False
 
     def summed(self, whole: FieldModel) -> FieldModel:
@@ -50,13 +48,15 @@ class Parts:
         return whole.with_sources(carried(self.model.sources, whole, fluxes))
 
 
-def uncut(model: FieldModel, members: Sequence[Member]) -> Parts:
+def uncut(model: FieldModel, members: Sequence[Exposure]) -> Parts:
     """Return each exposure as its own one part."""
     return Parts(model, np.arange(len(members)), np.array([member.band for member in members]))
 
 
-def in_bands(model: FieldModel, members: Sequence[Member], cuts: tuple[float, ...]) -> Parts:
+def in_bands(model: FieldModel, members: Sequence[Exposure], cuts: tuple[float, ...]) -> Parts:
     """Cut the event lists into bands, each with the PSF that its photons show."""
+    if not cuts and len(members) == 1:
+        return uncut(model, members)
     pieces: list[tuple[int, int, BoolArray | None, LocalPSF]] = []
     for m, (member, dataset) in enumerate(zip(members, model.datasets, strict=True)):
         energies = dataset.observation.energies
@@ -71,8 +71,8 @@ def in_bands(model: FieldModel, members: Sequence[Member], cuts: tuple[float, ..
     parts = _assembled(model, pieces)
     if members[0].settings.exact_psf:
         return _with_backgrounds(parts, over_blends(parts.model, id, ROUGH)[0], pieces)
-    model, stretch, chance = fit_widths(parts.model, parts.label % (len(cuts) + 2))
-    parts = replace(parts, stretch=stretch[: len(cuts) + 1], stretch_chance=chance)
+    model, stretch = fit_widths(parts.model, parts.label % (len(cuts) + 2))
+    parts = replace(parts, stretch=stretch[: len(cuts) + 1])
     return _with_backgrounds(parts, model, pieces)
 
 
@@ -89,6 +89,38 @@ def in_slices(model: FieldModel) -> Parts:
         pieces += [(m, s, slices == s, dataset.psf) for s in np.unique(slices).tolist()]
     parts = _assembled(model, pieces)
     return _with_backgrounds(parts, over_blends(parts.model, id, ROUGH)[0], pieces)
+
+
+def with_free_fluxes(
+    parts: Parts, found: Measurements, pointings: Pointings | None
+) -> tuple[Parts, Measurements, FloatArray]:
+    """Fit every flux freely, and return their covariances too."""
+    n, n_parts = len(parts.model.sources), len(parts.member)
+    covariance, of_fluxes = found.covariance.copy(), np.zeros((n, n_parts, n_parts))
+    held: BoolArray = parts.model.sources[:, HELD] > 0
+    if pointings is not None:
+        pointings = replace(pointings, group=pointings.group[parts.member])
+
+    def record(blend: BlendFit) -> None:
+        places = blend.fit.first[: len(blend.rows), None] + np.array([X, Y])
+        own = blend.fit.covariance.within()[places[:, :, None], places[:, None]]
+        if pointings is not None:
+            own += pointings.position_covariances(blend)
+        covariance[blend.rows[~held[blend.rows]], X:, X:] = own[~held[blend.rows]]
+        of_fluxes[blend.rows] = [blend.flux_covariance(k) for k in range(len(blend.rows))]
+
+    model = over_blends(parts.model, record, FINE, smooth=True)[0]
+    # A position that is held here was uncertain where it was fitted, and so is the flux.
+    shares = model.sources[held, -n_parts:]
+    lacking = np.maximum(covariance[held, 0, 0] - of_fluxes[held].sum(axis=(1, 2)), 0.0)
+    is_whole = np.bincount(parts.member)[parts.member] == 1
+    guessed = (of_fluxes.diagonal(axis1=1, axis2=2) < 1e-20) & ~is_whole
+    of_fluxes[held] += lacking[:, None, None] * shares[:, :, None] * shares[:, None]
+    return (
+        replace(parts, model=model, guessed=guessed),
+        replace(found, covariance=covariance),
+        of_fluxes,
+    )
 
 
 def _with_backgrounds(parts: Parts, model: FieldModel, pieces: list) -> Parts:
@@ -108,7 +140,7 @@ def _assembled(
             lit = _lit(model, dataset)
             on_sky, in_sources = ((chosen[at].sum() + 0.5) / (at.sum() + 1) for at in (~lit, lit))
             dataset, background = (
-                _subset(dataset, chosen, psf),
+                _subset(dataset, chosen, psf, sum(piece[0] == m for piece in pieces)),
                 _scaled(dataset, background, on_sky),
             )
         datasets.append(dataset)
@@ -133,7 +165,7 @@ def _lit(model: FieldModel, dataset: Dataset) -> BoolArray:
     return lit
 
 
-def _subset(dataset: Dataset, chosen: BoolArray, psf: LocalPSF) -> Dataset:
+def _subset(dataset: Dataset, chosen: BoolArray, psf: LocalPSF, n_parts: int) -> Dataset:
     """Return the dataset of some of its events. The maps are shared."""
     whole, known = dataset.observation, dataset.pixels.known
     observation = part_of(whole, chosen)
@@ -146,7 +178,10 @@ def _subset(dataset: Dataset, chosen: BoolArray, psf: LocalPSF) -> Dataset:
     pixels = own._replace(
         exposure=dataset.pixels.exposure, template=dataset.pixels.template, known=known
     )
-    return Dataset(observation, pixels, psf, dataset.to_pixels)
+    # The parts share one error of the PSF, which would average away if each had it apart.
+    error = dataset.psf_error
+    error = error._replace(roughness=error.roughness * np.sqrt(n_parts))
+    return Dataset(observation, pixels, psf, dataset.to_pixels, psf_error=error)
 
 
 def _scaled(dataset: Dataset, background: Background, share: float) -> Background:
@@ -154,17 +189,19 @@ def _scaled(dataset: Dataset, background: Background, share: float) -> Backgroun
     return background._replace(factor=share * background.factor, counts=float(share * counts))
 
 
-def _band_psf(member: Member, dataset: Dataset, energies: FloatArray) -> LocalPSF:
+def _band_psf(member: Exposure, dataset: Dataset, energies: FloatArray) -> LocalPSF:
     """Return an exposure's PSF, as much wider or narrower as its calibration is in a band."""
     psf, observation = dataset.psf, dataset.observation
     off_axis = np.zeros(psf.index.shape)
-    if observation.axis is not None and observation.wcs is not None:
+    if observation.axis is not None and observation._arcseconds:
         x, y = node_positions(psf.shape, len(psf.index))
         off_axis = np.hypot(x - observation.axis[0], y - observation.axis[1])
-        off_axis *= 60 * pixel_scale(observation.wcs)
+        off_axis *= observation._arcseconds / 60
     angles = np.linspace(off_axis.min(), off_axis.max(), _ANGLES)
     maps = psf.maps.copy()
     maps[LOG_FWHM] += np.interp(
-        off_axis, angles, np.log(relative_width(member, energies, angles.tolist()))
+        off_axis,
+        angles,
+        np.log(relative_width(member.observation, member.settings, energies, angles.tolist())),
     )
     return replace(psf, maps=maps)

@@ -16,9 +16,20 @@ from ..._typing import FloatArray
 from ...fitting.free_fluxes import BlendFit
 from ...fitting.likelihood import FINE, LEAST_EXPOSED, fit_sources
 from ...model.light import COUNTS
-from ...model.sources import FLUX, HELD, ID, LOG_WIDTH, PSF_FWHM, ROUND, SHARES, X, Y, as_points
-from ..comparison import PSF_LIKE, sure_gain
-from .members import NO_BAND
+from ...model.sources import (
+    FLUX,
+    HELD,
+    ID,
+    LOG_WIDTH,
+    PSF_FWHM,
+    PSF_LIKE,
+    ROUND,
+    SHARES,
+    X,
+    Y,
+    as_points,
+)
+from ..exposures import NO_BAND
 from .parts import Parts
 
 _VARIABLE = 0.01  # the chance of so uneven fluxes, below which a source's times are looked at
@@ -50,13 +61,13 @@ def flare_marks(parts: Parts) -> Marks:
     steady = np.bincount(parts.member, parts.model.shares) / np.bincount(parts.member)
 
     def marks(blend: BlendFit, k: int) -> FloatArray | None:
-        source, exposed = blend.fit.sources[k], blend.exposed(k)
+        source, exposed = blend.fit.sources[k], blend.fit.exposed(k)
         seen = exposed >= LEAST_EXPOSED
         fluxes, due = source[FLUX] * source[SHARES:][seen], steady[parts.member][seen]
         if len(fluxes) < 2:
             return None
         due = due * (fluxes @ exposed[seen]) / (due @ exposed[seen])
-        variances = blend.covariance.diagonal()[blend.fluxes(k)][seen]
+        variances = blend.flux_covariance(k).diagonal()[seen]
         variances = np.maximum(variances + (due - fluxes) / exposed[seen], due / exposed[seen])
         if chdtrc(len(due) - 1, np.sum((fluxes - due) ** 2 / variances)) > _VARIABLE:
             return None
@@ -67,7 +78,7 @@ def flare_marks(parts: Parts) -> Marks:
     return marks
 
 
-def splits_in(blend: BlendFit, marks_of: Marks, needed: float, psf_error: float) -> list[Split]:
+def splits_in(blend: BlendFit, marks_of: Marks, needed: float) -> list[Split]:
     """Return the one source of a blend, if any, whose shift is over `needed` and is a pair's."""
     sources, best = blend.fit.sources, None
     for k in range(len(blend.rows)):
@@ -80,16 +91,12 @@ def splits_in(blend: BlendFit, marks_of: Marks, needed: float, psf_error: float)
     if best is None or best[0] <= needed:
         return []
     statistic, step, k, marks = best
-    fit = fit_sources(blend.model.field, blend.patch, _started(blend, k, marks, step), FINE)
+    fit = fit_sources(blend.model.field, blend.fit.patch, _started(blend, k, marks, step), FINE)
     pair = fit.sources[-2:]
     # A neighbour's wing or a slope in the background shifts a source too, but no pair fits those.
     apart = np.hypot(*np.diff(pair[:, [X, Y]], axis=0)[0]) / pair[0, PSF_FWHM]
-    gain = blend.fit.deviance - fit.deviance
-    if gain < needed or apart > PSF_LIKE:
-        return []
-    # However many photons there are, a shift counts only for what the PSF's error cannot make.
-    statistic *= sure_gain(blend.patch, blend.fit, fit, psf_error) / gain
-    if statistic <= needed:
+    statistic = min(statistic, blend.fit.cost - fit.cost)
+    if statistic <= needed or apart > PSF_LIKE:
         return []
     pair = pair[np.argsort(-pair[:, FLUX])]
     pair[1, ID] = 0.0
@@ -98,17 +105,17 @@ def splits_in(blend: BlendFit, marks_of: Marks, needed: float, psf_error: float)
 
 def _shift(blend: BlendFit, k: int, marks: FloatArray) -> tuple[float, FloatArray]:
     """Return the statistic of a shift of source `k` in proportion to the marks, and that shift."""
-    counts = blend.patch.cells[COUNTS]
-    slopes = blend.jacobian[[blend.parameter(k, X), blend.parameter(k, Y)]] * marks[blend.dataset]
-    if len(blend.fit.sources) > 1:
+    fit, marks = blend.fit, marks[blend.fit.patch.dataset]
+    slopes = [blend.slope(k, X), blend.slope(k, Y)]
+    if len(fit.sources) > 1:
         # A neighbour whose width changes with the marks is no shift of this source.
         wider = blend.with_shape(ROUND)
-        others = [wider.parameter(n, LOG_WIDTH) for n in range(len(blend.fit.sources)) if n != k]
-        slopes = np.vstack([slopes, wider.jacobian[others] * marks[blend.dataset]])
-    score, information, parts, _ = blend.test(slopes)
+        slopes += [wider.slope(n, LOG_WIDTH) for n in range(len(fit.sources)) if n != k]
+    score, information, response = blend.test(marks * slopes)
     steps = np.linalg.pinv(information, 1e-10, hermitian=True)[:2]
-    step, pulls = steps @ score, steps @ parts
-    statistic = step @ np.linalg.pinv((pulls * counts) @ pulls.T, hermitian=True) @ step
+    step, pulls = steps @ score, steps @ (marks * slopes + fit.changes(response)) / fit.variance
+    scatter = (pulls * (fit.patch.cells[COUNTS] + fit.excess)) @ pulls.T
+    statistic = step @ np.linalg.pinv(scatter, hermitian=True) @ step
     return float(statistic), step
 
 

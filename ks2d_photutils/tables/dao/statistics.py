@@ -18,7 +18,7 @@ from ...data.grid import stamps_at
 from ...flags import SourceFlag
 from ...model.light import KNOWN, OTHER
 from ...model.sources import X, Y, reaches
-from ...search.engine import Solution
+from ...search.exposures import Exposure
 from .options import DAOOptions
 
 _MEASURES = ("height", "sharpness", "roundness1", "roundness2")
@@ -54,12 +54,12 @@ class Kernel:
         return cls(gaussian, footprint, lowered / np.sum(lowered**2))
 
 
-def daofind_statistics(table: QTable, solution: Solution, options: DAOOptions) -> np.ndarray:
+def daofind_statistics(table: QTable, exposure: Exposure, options: DAOOptions) -> np.ndarray:
     """Return a record for each row of a table. Its measures are NaN where they are undefined.
 
     `height` is the peak of the convolved image, and `threshold` what DAOFIND compares it with.
     """
-    observation = solution.observation
+    observation = exposure.observation
     found = np.zeros(len(table), _FIELDS)
     for name in (*_MEASURES, "threshold"):
         found[name] = np.nan
@@ -73,7 +73,7 @@ def daofind_statistics(table: QTable, solution: Solution, options: DAOOptions) -
     for fwhm in np.unique(widths[widths > 0]):
         rows, kernel = np.flatnonzero(widths == fwhm), Kernel.of(fwhm, options)
         half, slack = np.array(kernel.weights.shape[::-1]) // 2, max(round(fwhm / 2), 1)
-        stamps, on_image = _stamps(solution, places[rows], 2 * half.max() + slack)
+        stamps, on_image = _stamps(exposure, places[rows], 2 * half.max() + slack)
         offsets, measures = _measured(stamps, on_image, kernel, slack)
         peaks = np.clip(places[rows].round().astype(int) + offsets, 0, last)
         if observation.mask is not None:
@@ -92,9 +92,9 @@ def daofind_statistics(table: QTable, solution: Solution, options: DAOOptions) -
     return found
 
 
-def _stamps(solution: Solution, places: FloatArray, half: int) -> tuple[FloatArray, BoolArray]:
+def _stamps(exposure: Exposure, places: FloatArray, half: int) -> tuple[FloatArray, BoolArray]:
     """Return the data minus the other sources around some places, and which pixels exist."""
-    observation, model = solution.observation, solution.model
+    observation, model = exposure.observation, exposure.model
     sources = model.sources[np.isfinite(model.sources[:, [X, Y]]).all(axis=1)]
     stamps, on_image = stamps_at(observation.counts, places, half)
     lit = KDTree(places).query_ball_point(sources[:, [X, Y]], reaches(sources) + half, p=np.inf)
@@ -106,7 +106,7 @@ def _stamps(solution: Solution, places: FloatArray, half: int) -> tuple[FloatArr
         x, y = places[row].round()
         neighbours = model.with_sources(reaching[others & (rows == row)])
         images = neighbours.window(1.0, (x - half, x + half, y - half, y + half)).images
-        stamps[row, on_image[row]] -= (images[OTHER] - images[KNOWN]).ravel() / solution.counts.gain
+        stamps[row, on_image[row]] -= (images[OTHER] - images[KNOWN]).ravel() / exposure.counts.gain
     if observation.mask is not None:
         masked = stamps_at(observation.mask, places, half)[0]
         good = on_image & ~masked
