@@ -60,11 +60,12 @@ def test_fermi_galactic_centre(detect):
     ]
     found = detect("fermi_gc/counts.fits.gz", *maps)
     known = Table.read("fermi_gc/catalogue.csv")
-    known = known[known["extended"] == "False"]
-    matched = gaps(found, known["x0"], known["y0"], ("x_centroid", "y_centroid")).min(axis=1) < 2
-    assert matched.sum() >= 16
-    assert {"3FHL J1745.6-2900", "3FHL J1746.2-2852"} <= set(known["Source_Name"][matched])
-    assert len(found) <= 27
+    result = score(found, np.column_stack([known["x0"], known["y0"]]), 2)
+    matched = known[result.true_index]
+    assert (result.matched >= 17, result.false <= 1) == (True, True)
+    assert {"3FHL J1745.6-2900", "3FHL J1746.2-2852"} <= set(matched["Source_Name"])
+    extended = found["flags"][result.found_index] & SourceFlag.EXTENDED > 0
+    assert list(extended) == list(matched["extended"] == "True")
 
 
 @pytest.mark.slow

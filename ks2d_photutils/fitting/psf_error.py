@@ -19,8 +19,11 @@ from .likelihood import Fit, fit_sources
 
 _MOST_BLENDS = 40
 _SIZES = np.geomspace(0.002, 0.25, 29)  # that are tried, of either kind
-_OUTLIERS = 0.15  # share of the blends
+# The share of the blends that hide a source: of those that are crowded or clearly too wide, and of
+# the rest. Set on the simulated clusters.
+_OUTLIERS = 0.7, 0.1
 _LOOSE = 0.15  # a spread of the modes that leaves them to the data; that of an unresolved pair
+_TELLING = _LOOSE / 2  # the error of a width that can half tell a point from a pair
 _MOST_FREEDOM = 10.0  # however many sources agree, the next may be another kind
 # FWHM. Roughness is measured on the scale on which it could pass for a source.
 _BIN = 0.5
@@ -55,25 +58,29 @@ def learnt_error(model: FieldModel, prior: PSFError) -> PSFError:
     fits = [fit for fit in in_parallel(fitted, bright) if len(fit.expected)]
     if not fits:
         return prior
+    errors = np.sqrt([fit.covariance.within()[fit.modes, fit.modes][0, 0] for fit in fits])
+    is_wide = [fit.values[0, fit.modes][0] for fit in fits] > 2 * errors
+    suspect = is_wide | [len(fit.sources) > 2 for fit in fits]
+    # One blend alone must be believed.
+    shares = np.where(suspect, *_OUTLIERS)[:, None] * (1 - 1 / len(fits))
     ratios = np.log(_SIZES / prior.roughness)
     log_prior = -0.5 * (ratios / np.where(ratios < 0, *_ROUGHNESS_RANGE)) ** 2
-    chances = _posterior(log_prior, np.array([_of_roughness(fit) for fit in fits]))
+    chances = _posterior(log_prior, np.array([_of_roughness(fit) for fit in fits]), shares)
     roughness = min(float(np.exp(chances @ np.log(_SIZES))), _ROUGHEST)
 
     by_group = np.array([_of_spreads(fit, roughness / _SMOOTHNESS) for fit in fits]).transpose(
         1, 0, 2
     )
-    spreads, freedom = [], []
+    spreads = []
     for each, spread, nu in zip(by_group, prior.spreads, prior.freedom, strict=True):
         # The Student prior already gives way to a blend's own data, so they must not count twice.
-        each = np.delete(each, np.argmax(each.max(axis=1) - each[:, 0]), axis=0)
-        chances = _posterior(-nu * (np.log(_SIZES) + 0.5 * (spread / _SIZES) ** 2), each)
-        # The Student distribution whose precision has the same mean and variance.
-        mean = chances @ _SIZES**-2
-        variance = chances @ (_SIZES**-2 - mean) ** 2
-        spreads.append(float(mean**-0.5))
-        freedom.append(float(np.clip(2 * mean**2 / (variance + 1e-9), nu, _MOST_FREEDOM)))
-    return PSFError(tuple(spreads), tuple(freedom), roughness)
+        each[np.argmax(each.max(axis=1) - each[:, 0])] = 0.0
+        chances = _posterior(-nu * (np.log(_SIZES) + 0.5 * (spread / _SIZES) ** 2), each, shares)
+        spreads.append(float((chances @ _SIZES**-2) ** -0.5))
+    # Each further blend that has the PSF's width adds a degree of freedom; less if it is faint.
+    votes = np.sort(~is_wide / (1 + (errors / _TELLING) ** 2))[:-1].sum()
+    freedom = np.minimum(np.add(prior.freedom, votes), _MOST_FREEDOM)
+    return PSFError(tuple(spreads), tuple(freedom.tolist()), roughness)
 
 
 def _most_buried(fit: Fit) -> int | None:
@@ -86,13 +93,14 @@ def _most_buried(fit: Fit) -> int | None:
     return int(shares.argmin()) if shares.min() < 0.5 else None
 
 
-def _posterior(log_prior: FloatArray, log_likelihoods: FloatArray) -> FloatArray:
-    """Return the chance of each size, given a row of likelihoods for each blend."""
+def _posterior(
+    log_prior: FloatArray, log_likelihoods: FloatArray, shares: FloatArray
+) -> FloatArray:
+    """Return the chance of each size, given each blend's likelihoods and odds of an outlier."""
     each = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
     # An outlier is of any size above the field's.
     above = np.cumsum(each[:, ::-1], axis=1)[:, ::-1] / np.arange(len(_SIZES), 0, -1)
-    share = _OUTLIERS * (1 - 1 / max(len(each), 1))
-    total = log_prior + np.log((1 - share) * each + share * above + 1e-300).sum(axis=0)
+    total = log_prior + np.log((1 - shares) * each + shares * above + 1e-300).sum(axis=0)
     chances = np.exp(total - total.max())
     return chances / chances.sum()
 

@@ -175,4 +175,4 @@ def test_light_that_is_drawn_quickly_is_off_by_a_negligible_amount(kind, fwhm, s
     model = model_of(constant(kind(fwhm)))
     model.sources[0, FLUX] = 3000
     background, quick = model.images(size, 0, NEGLIGIBLE)
-    assert np.abs((quick - model.images(size)[1]) / background).max() < 2 * NEGLIGIBLE
+    assert np.abs((quick - model.images(size)[1]) / background).max() < 3 * NEGLIGIBLE

@@ -78,7 +78,8 @@ def test_each_member_of_a_blend_has_its_own_colour_and_constancy(blend):
     stars, _, _, phot = blend
     for star, row in zip(stars, phot.finder_results, strict=True):
         assert abs(row["hardness"] - star.hardness()) < 3 * row["hardness_err"] < 0.15
-        assert abs(row["median_energy"] - star.median * u.keV) < 3 * row["median_energy_err"]
+        # In a close pair this error is up to a fifth too small, as the manual says.
+        assert abs(row["median_energy"] - star.median * u.keV) < 3.6 * row["median_energy_err"]
         assert row["flux"] == pytest.approx(
             row["flux_soft"] + row["flux_medium"] + row["flux_hard"]
         )
