@@ -12,7 +12,8 @@ from ks2d_photutils.compare import Scene, make_scene, score
 from ks2d_photutils.data.inputs import as_observation
 from ks2d_photutils.diagnostics.goodness import field_test
 from ks2d_photutils.model.sources import FLUX, X, Y
-from ks2d_photutils.search.engine import Solution, solve
+from ks2d_photutils.search.engine import solve
+from ks2d_photutils.search.result import Analysis
 from ks2d_photutils.search.settings import Settings
 
 SCENES = ["ngc6397-10", "ngc6397-16", "pair-0.6", "unequal", "single", "blank"]
@@ -23,11 +24,11 @@ METHODS = {
 }
 
 
-def fit_truth(scene: Scene, method: str, seed: int) -> Solution:
+def fit_truth(scene: Scene, method: str, seed: int) -> Analysis:
     """Fit the true list of sources, without a search."""
     start = np.column_stack([scene.truth["x"], scene.truth["y"]])
     settings = Settings(fwhm=scene.fwhm, seed=seed, **METHODS[method])
-    return solve(as_observation(scene.counts), settings, start=start, search=False)
+    return solve([as_observation(scene.counts)], [settings], start=start, search=False)
 
 
 def scenes(names: list[str], methods: list[str], seeds: range, false_alarm: float) -> None:
@@ -37,10 +38,10 @@ def scenes(names: list[str], methods: list[str], seeds: range, false_alarm: floa
         fields, times = [make_scene(name, seed) for seed in seeds], []
         for method in methods:
             settings = Settings(fwhm=fields[0].fwhm, false_alarm=false_alarm, **METHODS[method])
-            solve(as_observation(fields[0].counts), settings)  # compile
+            solve([as_observation(fields[0].counts)], [settings])  # compile
             scores, start = [], time.process_time()
             for field in fields:
-                model = solve(as_observation(field.counts), settings).model
+                model = solve([as_observation(field.counts)], [settings]).model
                 found = model.sources[:, [X, Y]]
                 scores.append(score(found, field.truth, field.fwhm / 2))
             times.append((time.process_time() - start) / len(fields))
@@ -62,7 +63,7 @@ def nulls(names: list[str], methods: list[str], seeds: range) -> None:
         for method in methods:
             fits = (fit_truth(make_scene(name, seed), method, seed) for seed in seeds)
             pvalues = np.array(
-                [(field_test(fit).pvalue, fit.measurements.ks_pvalue[0]) for fit in fits]
+                [(field_test(fit.exposures[0]).pvalue, fit.measurements.ks_pvalue[0]) for fit in fits]
             )
             rates = [f"{np.mean(p < 0.05):16.3f} {np.mean(p < 0.5):8.3f}" for p in pvalues.T]
             print(f"{name:12} {method:7}", *rates, flush=True)

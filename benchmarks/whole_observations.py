@@ -25,7 +25,7 @@ from ks2d_photutils import KS2DStarFinder, read_observation
 from ks2d_photutils.compare import make_scene, score
 from ks2d_photutils.compare.wide_field import EventScene, globular, wide_field
 from ks2d_photutils.data.inputs import as_observation
-from ks2d_photutils.search import engine
+from ks2d_photutils.search.first_look import first_look
 from ks2d_photutils.search.settings import Settings
 
 FIRM_SIGMAS = 6.0
@@ -181,9 +181,8 @@ def recognised(name: str, seed: list[int]) -> tuple[str, ...]:
     else:
         scene = make_scene(name, np.random.default_rng(seed))
         field, fwhm = scene.counts, scene.fwhm
-    # With an exact PSF there is no search, and the artefacts are sought all the same.
     settings = Settings(fwhm=fwhm, exact_psf=True)
-    return engine.first_pass(as_observation(field), settings).artefacts.messages
+    return first_look(as_observation(field), settings).artefacts.messages
 
 
 def false_artefacts(options: argparse.Namespace) -> None:

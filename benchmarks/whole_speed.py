@@ -26,6 +26,7 @@ from ks2d_photutils.compare import make_scene
 from ks2d_photutils.compare.wide_field import wide_field
 
 ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "a81cdae"
 
 
 def command(source: Path, folder: Path, *arguments: object) -> tuple[float, float]:
@@ -48,15 +49,19 @@ def command(source: Path, folder: Path, *arguments: object) -> tuple[float, floa
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
+def source_tree(release: str, folder: Path) -> Path:
+    """Return the folder of a source tree, or else unpack a commit into another."""
+    if Path(release).is_dir():
+        return Path(release)
+    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True, check=True)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / "old", filter="data")
+    return folder / "old"
+
+
 def against_release(folder: Path, release: str, data: Path) -> None:
     """Print the cost of the whole command, compiled already, beside a commit or a source tree."""
-    old = Path(release)
-    if not old.is_dir():
-        archive = subprocess.run(
-            ["git", "archive", release], cwd=ROOT, capture_output=True, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(old := folder / "old", filter="data")
+    old = source_tree(release, folder)
     wide_field(0, 10, 256).write(folder / "small.fits")
     wide_field(0).write(folder / "wide.fits")
     fields = {"wide-field": [folder / "wide.fits"]}
@@ -66,9 +71,12 @@ def against_release(folder: Path, release: str, data: Path) -> None:
         command(source, folder, folder / "small.fits")
     for name, arguments in fields.items():
         command(ROOT, folder, *arguments)
-        (now, memory), (before, _) = (command(tree, folder, *arguments) for tree in (ROOT, old))
+        (now, memory), (before, old_memory) = (
+            command(tree, folder, *arguments) for tree in (ROOT, old)
+        )
         print(
-            f"{name}: {now:.1f} s, {now / before:.2f} of {before:.0f} s; {memory:.0f} MB",
+            f"{name}: {now:.1f} s, {now / before:.2f} of {before:.0f} s; "
+            f"{memory:.0f} MB, against {old_memory:.0f}",
             flush=True,
         )
 
@@ -120,7 +128,7 @@ def scaling_and_sep(folder: Path) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", default="ccc6ba7", help="a commit, a source tree, or none")
+    parser.add_argument("--release", default=RELEASE, help="a commit, a source tree, or none")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -51,6 +51,16 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+def _options(function: Callable[..., Any]) -> dict[str, Any]:
+    """Return a kernel's. One that neither makes nor returns an array counts no references.
+
+    That counting is much of the code that there is to compile.
+    """
+    returns_array = "ndarray" in str(function.__annotations__.get("return", "ndarray"))
+    makes_array = not {"zeros", "empty"}.isdisjoint(function.__code__.co_names)
+    return _OPTIONS | {"_nrt": returns_array or makes_array}
+
+
 def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return numba's decorator, which does without its cache where no folder can be written."""
 
@@ -69,12 +79,12 @@ def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]
 
 def kernel(function: Function) -> Function:
     """Compile a function."""
-    return njit(cache=True, **_OPTIONS)(function)
+    return njit(cache=True, **_options(function))(function)
 
 
 def fast_kernel(function: Function) -> Function:
     """Compile a loop over finite numbers, whose sums may be reordered."""
-    return njit(cache=True, fastmath=True, **_OPTIONS)(function)
+    return njit(cache=True, fastmath=True, **_options(function))(function)
 
 
 def inner_kernel(function: Function, fastmath: bool = False) -> Function:
@@ -82,7 +92,9 @@ def inner_kernel(function: Function, fastmath: bool = False) -> Function:
 
     That spares compiling the code that converts Python's arguments, often the larger part.
     """
-    compiled = njit(cache=True, fastmath=fastmath, no_cpython_wrapper=True, **_OPTIONS)(function)
+    compiled = njit(cache=True, fastmath=fastmath, no_cpython_wrapper=True, **_options(function))(
+        function
+    )
     function._numba_type_ = numba.typeof(compiled)  # type: ignore[attr-defined]
     function.compiled = compiled  # type: ignore[attr-defined]  # the type's reference is weak
     return function

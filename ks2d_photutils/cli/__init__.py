@@ -1,5 +1,6 @@
 """The ``ks2d`` command. Nothing heavy is imported until its arguments have been understood."""
 
+import gc
 import os
 import shlex
 import signal
@@ -20,6 +21,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments["command_line"] = shlex.join(["ks2d", *words])
     # Termination unwinds as Ctrl-C does, so that it too leaves no scratch files or workers.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Imports and the compiler make millions of lasting objects, which each collection would visit.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000, 20, 100)
+    if "numpy" not in sys.modules:
+        # The search has threads of its own, and matrices too small for those of the libraries.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         from .commands import run
 
@@ -36,3 +43,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous)
+        gc.set_threshold(*thresholds)

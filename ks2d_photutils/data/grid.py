@@ -1,6 +1,7 @@
 """Cells: an observation's pixels, summed in squares or, for an event list, cut into parts."""
 
 import numpy as np
+from scipy import sparse
 
 from .._typing import BoolArray, FloatArray
 from .._utils.compiled import inner_kernel, kernel
@@ -83,3 +84,22 @@ def stamps_at(image: np.ndarray, places: FloatArray, half: int) -> tuple[np.ndar
     columns, rows = x.clip(0, image.shape[1] - 1), y.clip(0, image.shape[0] - 1)
     on_image = (rows == y)[:, :, None] & (columns == x)[:, None]
     return image[rows[:, :, None], columns[:, None]] * on_image, on_image
+
+
+def enlarge(cells: FloatArray, size: int, shape: tuple[int, ...]) -> FloatArray:
+    """Interpolate linearly from blocks of `size` to `shape`, and on to its edges."""
+    if size == 1:
+        return cells.copy()
+    rows, columns = (
+        _interpolator(few, many, size) for few, many in zip(cells.shape, shape, strict=True)
+    )
+    return rows @ np.ascontiguousarray((columns @ cells.T).T)
+
+
+def _interpolator(few: int, many: int, size: int) -> sparse.csr_array:
+    position = (np.arange(many) + 0.5) / size - 0.5
+    below = np.clip(position.astype(int), 0, max(few - 2, 0))
+    neighbours = np.column_stack([below, np.minimum(below + 1, few - 1)])
+    weights = np.column_stack([1 - (position - below), position - below])
+    starts = np.arange(0, 2 * many + 1, 2)
+    return sparse.csr_array((weights.ravel(), neighbours.ravel(), starts), shape=(many, few))

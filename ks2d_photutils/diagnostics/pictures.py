@@ -7,7 +7,7 @@ from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
 
 from .._typing import BoolArray, FloatArray
-from ..data.grid import whole_size
+from ..data.grid import enlarge, rebin, whole_size
 from ..data.plane import pixels_per_unit, to_pixels
 from ..model.field import FieldModel
 from ..model.light import BACKGROUND, COUNTS, EXPOSURE, OTHER
@@ -143,7 +143,11 @@ def brightness_scale(data: FloatArray, model: FloatArray) -> tuple[float, float,
 
 
 def _blurred(image: FloatArray, sigma: float) -> FloatArray:
-    return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3.0)
+    if (block := int(sigma / 2)) < 2:
+        return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3.0)
+    # Summing the blocks and interpolating between them add a quarter of their side squared.
+    coarse = _blurred(rebin(image, block) / block**2, np.sqrt((sigma / block) ** 2 - 0.25))
+    return enlarge(coarse, block, image.shape)
 
 
 def _widths(model: FieldModel, cells: Cells) -> FloatArray:

@@ -21,7 +21,7 @@ from .sources import E1, E2, FLUX, LOG_WIDTH, NO_ROWS, PSF_RADIUS, SHARES, X, Y,
 NEGLIGIBLE = 2e-3
 #: Times a source's reach: no PSF is tabulated further.
 FARTHEST = 21.0
-# Cells on a side, and times the negligible light: a tangent plane is then good to thrice that light.
+# Cells on a side, and times the negligible light: a tangent plane is then good to thrice that.
 _BLOCK, _FAINT = 4, 30.0
 
 

@@ -1,7 +1,4 @@
-"""The statistic of a counts image: by subpixelization, or on pixel corners when it is bright.
-
-The kernels can be called from other numba kernels, and check nothing.
-"""
+"""The statistic of a counts image: by subpixelization, or on pixel corners when it is bright."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +8,8 @@ from .._utils.compiled import njit
 from ..errors import InputError
 from .checks import as_counts, as_integer, require_same_shape, share_masks
 from .image_cdf import ImageCDF, cdf_table
-from .photons import photon_statistic
-from .quadrants import largest_gap
+from .photons import counted_statistic
+from .quadrants import largest_gap, sort_points, sweep
 from .resampling import Seed, as_generator
 
 #: Images with more counts than this are tested on pixel corners, and never expanded into photons.
@@ -20,43 +17,26 @@ MAX_PHOTONS = 20_000
 _MAX_LISTED_PHOTONS = 100_000_000
 
 
-@njit(cache=True, nogil=True)
 def photon_pixels(counts: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return x and y of the pixel centre of every count."""
-    ny, nx = counts.shape
-    n = 0
-    for i in range(ny):
-        for j in range(nx):
-            n += max(int(counts[i, j]), 0)
-    x, y = np.empty(n), np.empty(n)
-    k = 0
-    for i in range(ny):
-        for j in range(nx):
-            for _ in range(int(counts[i, j])):
-                x[k], y[k] = j, i
-                k += 1
-    return x, y
+    occupied = np.flatnonzero(counts >= 1)
+    y, x = np.divmod(occupied.repeat(counts.ravel()[occupied].astype(np.int64)), counts.shape[1])
+    return x.astype(float), y.astype(float)
 
 
-@njit(cache=True, nogil=True)
 def scatter_in_pixels(centres: FloatArray, rng: np.random.Generator) -> FloatArray:
     """Move each coordinate to a random place within half a pixel."""
-    moved = np.empty(len(centres))
-    for k in range(len(centres)):
-        moved[k] = centres[k] + (rng.random() - 0.5)
-    return moved
+    return centres + (rng.random(len(centres)) - 0.5)
 
 
-@njit(cache=True, nogil=True)
 def subpixel_statistics(
     x: FloatArray, y: FloatArray, table: FloatArray, rng: np.random.Generator, size: int
 ) -> FloatArray:
     """Return D for ``size`` subpixelizations of photons given at their pixel centres."""
-    statistics = np.empty(size)
+    statistics, every = np.empty(size), np.ones(len(x), bool)
     for k in range(size):
-        statistics[k] = photon_statistic(
-            scatter_in_pixels(x, rng), scatter_in_pixels(y, rng), table
-        )
+        u, v, v_order, _ = sort_points(scatter_in_pixels(x, rng), scatter_in_pixels(y, rng))
+        statistics[k] = counted_statistic(u, v, sweep(u, v, v_order, every), table)
     return statistics
 
 

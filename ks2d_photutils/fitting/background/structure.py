@@ -6,10 +6,10 @@ Both are taken only where significant, so a flat background stays flat.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from ..._typing import BoolArray, FloatArray
-from ...data.grid import rebin
+from ...data.grid import enlarge, rebin
 from .trend import MAX_DEGREE, fit_trend
 
 SMOOTHING = 2.0  # blocks; the finest blocks are about one local FWHM wide
@@ -167,22 +167,3 @@ def _connected(region: BoolArray, seeds: BoolArray) -> BoolArray:
 def smooth(image: FloatArray, sigma: float = SMOOTHING, mode: str = "constant") -> FloatArray:
     """Convolve with a Gaussian."""
     return ndimage.gaussian_filter(image, sigma, mode=mode, truncate=3.5)
-
-
-def enlarge(cells: FloatArray, size: int, shape: tuple[int, ...]) -> FloatArray:
-    """Interpolate linearly from blocks of `size` to `shape`, and on to its edges."""
-    if size == 1:
-        return cells.copy()
-    rows, columns = (
-        _interpolator(few, many, size) for few, many in zip(cells.shape, shape, strict=True)
-    )
-    return rows @ np.ascontiguousarray((columns @ cells.T).T)
-
-
-def _interpolator(few: int, many: int, size: int) -> sparse.csr_array:
-    position = (np.arange(many) + 0.5) / size - 0.5
-    below = np.clip(position.astype(int), 0, max(few - 2, 0))
-    neighbours = np.column_stack([below, np.minimum(below + 1, few - 1)])
-    weights = np.column_stack([1 - (position - below), position - below])
-    starts = np.arange(0, 2 * many + 1, 2)
-    return sparse.csr_array((weights.ravel(), neighbours.ravel(), starts), shape=(many, few))
