@@ -8,8 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._typing import BoolArray, FloatArray
-from ..data.grid import rebin
-from ..fitting.background.structure import enlarge
+from ..data.grid import enlarge, rebin
 from .survey import Survey
 
 _LEAST_LENGTH = 30.0  # FWHM of ridges in all; a jet or a chance row of sources has less

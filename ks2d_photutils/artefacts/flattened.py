@@ -11,12 +11,17 @@ import numpy as np
 
 from .._typing import FloatArray
 from ..psf.profile import MOST_WINGS, king
-from .rings import Rings, Stamp, fit_counts, log_of
+from .rings import Fitted, Rings, Stamp, fit_counts, log_of
 
 #: The deviance by which pile-up must beat every extended shape.
 DECISIVE = 16.0
 #: The rms share of the light that a model may misplace.
 MISFIT = 0.1
+# The most that 3 x 3 pixels record in a frame, and its spread in the log: from 0.06 around a hard
+# source's crater to 0.37, which is 1 / e.
+_MOST_RATE = 0.2, 0.5
+_SERIOUS = 0.7  # of the light, that is recorded; above it the core measures better than the wings
+_SEVERE = 0.35  # for a top that is not round; a blend's wings show all of its light to be recorded
 _NODES = 60  # radii at which a model is worked out
 
 #: What is recorded of a pixel's light, in units of the level at which pile-up sets in; and that
@@ -31,21 +36,29 @@ _RESPONSES: tuple[tuple[Callable[[FloatArray], FloatArray], float], ...] = (
 _SHELLS = (0.9, 0.05, 1.0), (0.7, 0.1, 0.0), (0.2, 0.5, 1.0)
 
 
-def is_flattened(stamp: Stamp, size: float, psf_is_known: bool) -> bool:
-    """Say whether a top of radius `size` is a piled-up point, beyond doubt."""
+def is_flattened(
+    stamp: Stamp, size: float, is_whole: bool, psf_is_known: bool, one_a_frame: float
+) -> bool:
+    """Say whether a top of radius `size`, or else the rim of a hollow, is a piled-up point.
+
+    If `one_a_frame`, the counts in a pixel at that rate, is known, so is the level at which pile-up
+    sets in. An extended source is then the less likely account; otherwise pile-up is.
+    """
     rings = stamp.rings()
-    if len(rings.radii) < 6 or _is_lumpy(stamp, rings, size):
+    is_round = len(rings.radii) >= 6 and is_whole and not _is_lumpy(stamp, rings, size)
+    if len(rings.radii) < 6 or not (is_round or one_a_frame):
         return False
-    fits, n = _Fits(stamp, rings, size, psf_is_known), len(rings.radii)
-    extended = fits.king()
-    if extended < DECISIVE:
+    fits, n = _Fits(stamp, rings, size, psf_is_known, bool(one_a_frame)), len(rings.radii)
+    if (extended := fits.king() + DECISIVE * (1 if one_a_frame else -1)) < 0:
         return False
-    best = min(fits.piled(*response) for response in _RESPONSES)
+    responses = _RESPONSES[:2] if one_a_frame else _RESPONSES
+    best, recorded = min(fits.piled(*response, one_a_frame) for response in responses)
     allowed = n + 3 * np.sqrt(2 * n) + MISFIT**2 * rings.counts.sum()
-    return bool(
-        best < min(extended - DECISIVE, allowed)
-        and all(fits.shell(start) > best + DECISIVE for start in _SHELLS)
-    )
+    if best > min(extended, allowed):
+        return False
+    if one_a_frame:
+        return recorded < (_SERIOUS if is_round else _SEVERE) and best < fits.point() - DECISIVE
+    return all(fits.shell(start) > best + DECISIVE for start in _SHELLS)
 
 
 def _is_lumpy(stamp: Stamp, rings: Rings, size: float) -> bool:
@@ -61,7 +74,7 @@ def _is_lumpy(stamp: Stamp, rings: Rings, size: float) -> bool:
 class _Fits:
     """The deviances of round models on a flat level, each of which may adjust the PSF a little."""
 
-    def __init__(self, stamp: Stamp, rings: Rings, size: float, psf_is_known: bool) -> None:
+    def __init__(self, stamp: Stamp, rings: Rings, size: float, psf_is_known: bool, is_real: bool) -> None:
         self._stamp, self._rings, self._size = stamp, rings, size
         self._radii = stamp.reach * np.linspace(0, 1, _NODES) ** 1.5
         place = np.interp(stamp.radii[rings.used], self._radii, np.arange(_NODES))
@@ -74,15 +87,25 @@ class _Fits:
         most = max(MOST_WINGS, stamp.wings)
         # The log of a stretch, and the wings. A first guess at the PSF has not measured the latter.
         self._shape = (0.0, -0.3, 0.3, 0.05), (stamp.wings, 0.0, most, 0.03)
+        if is_real:  # a calibration is good to so much, before it is fitted to the field
+            self._shape = (0.0, -0.3, 0.3, 0.15), (stamp.wings, 0.0, most, 0.1)
         if not psf_is_known:
             self._shape = (0.0, -0.3, 0.3, 0.15), (0.4, 0.0, most, 1.0)
 
-    def _deviance(self, profile: Callable[..., FloatArray], *free: tuple[float, ...]) -> float:
+    def _fit(self, profile: Callable[..., FloatArray], *free: tuple[float, ...]) -> Fitted:
         def predict(level: float, *values: float) -> FloatArray:
             return self._to_rings @ (profile(*values) + np.exp(level))
 
         level = log_of(max(self._rings.levels[-1] / 2, 1e-4 * self._peak))
-        return fit_counts(predict, self._rings.counts, level, *free).deviance
+        return fit_counts(predict, self._rings.counts, level, *free)
+
+    def _light(self, flux: float, stretch: float, wings: float) -> FloatArray:
+        squares = np.array([(self._radii + a) ** 2 + b**2 for a, b in self._stamp.samples])
+        return np.exp(flux) * self._stamp.brightness(squares, np.exp(stretch), wings).mean(axis=0)
+
+    def point(self) -> float:
+        """Fit a point source that is recorded whole."""
+        return self._fit(self._light, log_of(self._total), *self._shape).deviance
 
     def king(self) -> float:
         """Fit a King profile of any width and slope, which includes Gaussians and beta models."""
@@ -90,21 +113,27 @@ class _Fits:
         def profile(flux: float, width: float, wings: float) -> FloatArray:
             return np.exp(flux - 2 * width) * king(self._radii**2 * np.exp(-2 * width), wings)
 
-        return self._deviance(
-            profile, log_of(self._total), log_of(2 * self._size), (0.3, 0.0, 0.95, 10.0)
-        )
+        free = log_of(self._total), log_of(2 * self._size), (0.3, 0.0, 0.95, 10.0)
+        return self._fit(profile, *free).deviance
 
-    def piled(self, response: Callable[[FloatArray], FloatArray], onset: float) -> float:
-        """Fit a point source of which each pixel records only part."""
-        squares = np.array([(self._radii + a) ** 2 + b**2 for a, b in self._stamp.samples])
+    def piled(
+        self, response: Callable[[FloatArray], FloatArray], onset: float, one_a_frame: float
+    ) -> tuple[float, float]:
+        """Fit a point source of which each pixel records only part; return that part in all too."""
 
-        def profile(flux: float, level: float, stretch: float, wings: float) -> FloatArray:
-            light = self._stamp.brightness(squares, np.exp(stretch), wings).mean(axis=0)
-            return np.exp(level) * response(np.minimum(np.exp(flux - level) * light, 1e9))
+        def profile(flux: float, level: float, *shape: float) -> FloatArray:
+            return np.exp(level) * response(np.minimum(self._light(flux - level, *shape), 1e9))
 
         edge = self._stamp.brightness(np.array(self._size**2), 1.0, self._shape[1][0])
         flux = min(0.6 * self._peak / (float(edge) + 1e-300), 1e4 * self._total)
-        return self._deviance(profile, log_of(flux), log_of(onset * self._peak), *self._shape)
+        level = log_of(onset * self._peak)
+        if one_a_frame:
+            level = (*log_of(onset * _MOST_RATE[0] * one_a_frame)[:3], _MOST_RATE[1])
+        fit = self._fit(profile, log_of(flux), level, *self._shape)
+        _, flux, _, *shape = fit.values
+        lights = profile(*fit.values[1:]), self._light(flux, *shape)
+        recorded, whole = ((self._to_rings @ light).sum() for light in lights)
+        return fit.deviance, float(recorded / whole)
 
     def shell(self, start: tuple[float, float, float]) -> float:
         """Fit a ring, hollow or filled, seen through the PSF."""
@@ -125,4 +154,4 @@ class _Fits:
             return np.exp(flux) * of_hoops(*shape) @ light / light.sum()
 
         free = ((value, 0.0, 1.9, 10.0) for value in start)
-        return self._deviance(profile, log_of(self._total), *free, *self._shape)
+        return self._fit(profile, log_of(self._total), *free, *self._shape).deviance

@@ -22,6 +22,9 @@ from .wings import fit_wings
 _LEAST_PEAK, _LEAST_COUNTS = 25.0, 300.0  # in the brightest cell, and in the whole top
 # Pile-up caps every source at about the same brightness, so a fainter peak than this is not capped.
 _CAPPED, _MOST_TOPS = 0.3, 8
+# Counts in a frame on 3 x 3 of a CCD's pixels. Real craters' rims record 0.06 to 0.1, and a narrow
+# band holds a part of those. No pile-up is sought below this.
+_LEAST_RATE = 0.02
 _TOP = 0.5  # of its peak, the level that outlines a source's top
 _WIDER, _ROUND = 1.15, 1.3  # least width of a top over the PSF's, and greatest axis ratio
 # Pile-up takes about a third of this share of the light, where that has fallen to this share of
@@ -52,16 +55,17 @@ class Core:
 def piled_up(dataset: Dataset, psf_is_known: bool) -> list[tuple[float, float, float]]:
     """Return the centre of each crater or flattened core, and the radius to mask."""
     found: list[tuple[float, float, float]] = []
-    for x, y, size, is_whole in _round_tops(dataset):
+    readout, one_a_frame = dataset.observation._readout, 0.0
+    if readout is not None:
+        one_a_frame = readout.frames * (dataset.observation.pixel_size / (3 * readout.pixel)) ** 2
+    for x, y, size, is_whole in _tops(dataset, one_a_frame):
         if any(np.hypot(x - a, y - b) < radius for a, b, radius in found):
             continue
-        wide = Stamp(dataset, x, y, 10 * size)
-        rings = wide.rings()
+        rings = Stamp(dataset, x, y, 10 * size).rings()
         if len(rings.radii) < 6:
             continue
-        if _is_crater(rings) or (
-            is_whole and is_flattened(Stamp(dataset, x, y, 4 * size), size, psf_is_known)
-        ):
+        stamp = Stamp(dataset, x, y, 4 * size)
+        if _is_crater(rings) or is_flattened(stamp, size, is_whole, psf_is_known, one_a_frame):
             excess = rings.levels - rings.levels[-3:].min()
             peak = int(excess.argmax())
             outer = peak + int(np.argmax(excess[peak:] < _RIM * excess[peak]))
@@ -69,19 +73,25 @@ def piled_up(dataset: Dataset, psf_is_known: bool) -> list[tuple[float, float, f
     return found
 
 
-def _round_tops(dataset: Dataset) -> Iterator[tuple[float, float, float, bool]]:
-    """Yield the centre and radius of each of the brightest tops that is round and too wide.
+def _tops(dataset: Dataset, one_a_frame: float) -> Iterator[tuple[float, float, float, bool]]:
+    """Yield the centre and radius of each of the brightest tops that may be piled up.
 
-    Last comes whether it is whole, and not an arc, such as a chip's edge leaves of a crater's rim.
+    Last comes whether it is whole and round, and not the rim of a hollow. `one_a_frame` is the
+    counts in a pixel at a rate of 1, or 0 if the header does not tell; a top must then be too wide.
     """
     counts, cell = dataset.pixels.counts, 1
-    while (cells := rebin(counts, cell)).max() < _LEAST_PEAK:
-        cell *= 2
-        if cell > max(dataset.psf.fwhm_range[1], 2):
-            return
-    rows, columns = np.divmod(np.flatnonzero(cells > _CAPPED * cells.max()), cells.shape[1])
+    if one_a_frame:
+        cells = ndimage.uniform_filter(counts, 3) if counts.max() > _LEAST_RATE * one_a_frame else 0 * counts[:1]
+        bright = cells > max(_LEAST_RATE * one_a_frame, _LEAST_PEAK / 9)
+    else:
+        while (cells := rebin(counts, cell)).max() < _LEAST_PEAK:
+            cell *= 2
+            if cell > max(dataset.psf.fwhm_range[1], 2):
+                return
+        bright = cells > _CAPPED * cells.max()
+    rows, columns = np.nonzero(bright)
     order = np.argsort(-cells[rows, columns], kind="stable")
-    rows, columns = rows[order], columns[order]
+    rows, columns, cells = rows[order], columns[order], counts if one_a_frame else cells
     for _ in range(_MOST_TOPS):
         if not len(rows):
             return
@@ -93,10 +103,11 @@ def _round_tops(dataset: Dataset) -> Iterator[tuple[float, float, float, bool]]:
         apart[0] = 0
         rows, columns = rows[apart > 2 * size + 1], columns[apart > 2 * size + 1]
         # The cells and their smoothing add about two cells to a width.
-        if total > _LEAST_COUNTS and 2 * size > np.hypot(_WIDER * fwhm, 1.6):
+        is_wide = total > _LEAST_COUNTS and 2 * size > np.hypot(_WIDER * fwhm, 1.6)
+        if is_wide or (one_a_frame and total):
             x0, y0 = (cell * (v.mean() + 0.5) - 0.5 for v in (x, y))
-            stamp = Stamp(dataset, x0, y0, cell * size)
-            if _axis_ratio(stamp, x, y) < _ROUND:
+            stamp = Stamp(dataset, x0, y0, cell * max(size, 1.5))
+            if _axis_ratio(stamp, x, y) < _ROUND or size < 2:
                 yield stamp.x, stamp.y, stamp.reach, True
             if (hollow := _hollow_near(stamp)) is not None:
                 yield *hollow, False

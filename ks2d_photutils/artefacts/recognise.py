@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from .._typing import BoolArray, FloatArray
 from ..data.dataset import Dataset
@@ -14,23 +15,44 @@ from .hot_pixels import afterglows, hot_pixels
 from .pile_up import core_at, masked_cores, piled_up
 from .record import Artefacts
 from .rings import Stamp
-from .streaks import streak_along
-from .survey import Survey
+from .streaks import Streak, streak_along, streak_through
+from .survey import PARALLEL, Survey
 
 # These count photons one by one, and so have no pile-up, readout streaks or afterglows.
 _WITHOUT_FRAMES = {"fermi", "hrc", "hri", "ixpe", "nustar", "pspc"}
 _MOST_FAILURES = 2  # lines that prove to be no streak, after which the weaker ones are not tried
 _MOST_DIRECTIONS = 3  # of detectors in one mosaic
-_PARALLEL = np.radians(2.0)
+_MOST_SOURCES = 5  # whose streaks are measured; a streak has a few hundredths of their counts
+_RIM = 1.5  # FWHM
 
 
 def recognise(
-    dataset: Dataset, mission: Instrument | None, *, psf_is_known: bool, chips: Chips | None = None
+    dataset: Dataset,
+    mission: Instrument | None,
+    *,
+    psf_is_known: bool,
+    chips: Chips | None = None,
+    unexposed: BoolArray | None = None,
 ) -> tuple[Dataset, Artefacts]:
     """Return the dataset with its artefacts masked or modelled, and the record of them.
 
-    The `chips` are sought, unless a wider field has shown them.
+    The `chips` are sought, unless a wider field has shown them. `unexposed` are the pixels that
+    were masked for want of photons.
     """
+    dataset, found = _recognised(dataset, mission, psf_is_known, chips)
+    if unexposed is not None and dataset.observation._readout is not None:
+        # A CCD's outermost pixels are partly exposed, or noisy.
+        side = 2 * int(_RIM * dataset.psf.fwhm_range[0] + 1) + 1
+        rim = SourceFlag.NEAR_EDGE, ndimage.maximum_filter(unexposed, side)
+        found = replace(found, zones=(*found.zones, rim))
+    if found.zones:
+        dataset = replace(dataset, spoilt=np.any([zone for _, zone in found.zones], axis=0))
+    return dataset, found
+
+
+def _recognised(
+    dataset: Dataset, mission: Instrument | None, psf_is_known: bool, chips: Chips | None
+) -> tuple[Dataset, Artefacts]:
     found, (counts, _, _, known, *_) = Artefacts(), dataset.pixels
     if len(known) and known.max() > 3 * np.sqrt(counts.mean()):
         return dataset, found  # what is left of subtracted sources can look like anything
@@ -112,28 +134,41 @@ def _cores(
 
 
 def _streaks(survey: Survey, found: Artefacts) -> tuple[Survey, Artefacts]:
-    dataset, failures = survey.dataset, 0
-    cores = [(core.x, core.y) for core in found.cores]
+    dataset, failures, observation = survey.dataset, 0, survey.dataset.observation
+    cores, readout = [(core.x, core.y) for core in found.cores], observation._readout
+    readout = readout if readout is not None and len(readout.chips) else None
+    if readout is not None:
+        length = readout.length / observation.pixel_size
+        for x, y in cores + survey.brightest(_MOST_SOURCES):
+            for angle in readout.angles_at(*observation.to_file(np.array(x), np.array(y))):
+                if (streak := streak_through(dataset, x, y, angle, length)) is not None:
+                    dataset, found = _with_streak(dataset, found, streak)
+        survey = survey if dataset is survey.dataset else Survey(dataset)
+    # Even then a streak's source may be outside the data.
     for line in survey.lines:
         if line.sigmas < 0 or failures == _MOST_FAILURES:
             continue
-        streak = streak_along(dataset, line, survey.cell, cores)
-        if streak is None:
-            failures += 1
+        if readout is not None and min(abs(np.cos(line.angle - readout.chips[:, 0]))) > 0.5:
             continue
-        light, zone = np.zeros(dataset.shape), np.zeros(dataset.shape, bool)
-        light[streak.rows, streak.columns], zone[streak.rows, streak.columns] = streak[-2:]
-        x, y = streak.columns[streak.on], streak.rows[streak.on]
-        along = streak.line.along(x, y) + 10 * np.abs(streak.line.distance(x, y)) * [[1], [-1]]
-        ends = [_place(dataset, x[k], y[k]) for k in (along[0].argmin(), along[1].argmax())]
-        dataset = dataset.with_more_known(light)
-        found = found.with_zone(
-            SourceFlag.STREAK,
-            zone,
-            f"A readout streak of {light.sum():,.0f} counts runs from {ends[0]} to {ends[1]}. It "
-            "is part of the background, and sources on it are flagged STREAK.",
-        )
+        if (streak := streak_along(dataset, line, survey.cell, cores)) is None:
+            failures += 1
+        else:
+            dataset, found = _with_streak(dataset, found, streak)
     return survey if dataset is survey.dataset else Survey(dataset), found
+
+
+def _with_streak(dataset: Dataset, found: Artefacts, streak: Streak) -> tuple[Dataset, Artefacts]:
+    light, zone = np.zeros(dataset.shape), np.zeros(dataset.shape, bool)
+    light[streak.rows, streak.columns], zone[streak.rows, streak.columns] = streak[-2:]
+    x, y = streak.columns[streak.on], streak.rows[streak.on]
+    along = streak.line.along(x, y) + 10 * np.abs(streak.line.distance(x, y)) * [[1], [-1]]
+    ends = [_place(dataset, x[k], y[k]) for k in (along[0].argmin(), along[1].argmax())]
+    return dataset.with_more_known(light), found.with_zone(
+        SourceFlag.STREAK,
+        zone,
+        f"A readout streak of {light.sum():,.0f} counts runs from {ends[0]} to {ends[1]}. It "
+        "is part of the background, and sources on it are flagged STREAK.",
+    )
 
 
 def _chips(survey: Survey, arcs: BoolArray | None) -> Chips | None:
@@ -144,7 +179,7 @@ def _chips(survey: Survey, arcs: BoolArray | None) -> Chips | None:
         fresh = (
             line.angle
             for line in sorted(survey.lines, key=lambda line: line.sigmas)
-            if all(abs(np.sin(2 * (line.angle - old))) > 2 * _PARALLEL for old in tried)
+            if all(abs(np.sin(2 * (line.angle - old))) > 2 * PARALLEL for old in tried)
         )
         if (angle := next(fresh, None)) is None:
             break

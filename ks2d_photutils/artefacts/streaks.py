@@ -1,6 +1,8 @@
 """Readout streaks: the photons that a bright source leaves while its CCD column is read out.
 
-A streak is straight, as narrow as the source, and as bright at one place as at another.
+A streak is straight, as narrow as the source, and as bright at one place as at another. Where the
+header gives the columns' direction and length, only that brightness is left to fit. Otherwise a line
+in the picture must prove to be all of these things.
 """
 
 from typing import NamedTuple
@@ -14,6 +16,7 @@ from ..data.dataset import Dataset
 from .survey import SHORTEST, Line
 
 _DECISIVE = 50.0  # deviance; the brightest chance line of a large field gains about 30
+_EXPECTED = 10.0  # deviance, for a streak whose place was known beforehand
 _FLANKS = 2.5, 5.0  # widths from the line, between which the background is measured
 _RIPPLE = 0.15  # rms change of brightness along a streak, from the pixel grid and bad pixels
 _PARTS = 6  # of a streak, of which all but one must show it
@@ -70,32 +73,70 @@ class _Band:
         """Sum something over each step."""
         return np.bincount(self.step, values, self.n_steps).astype(float)
 
+    def along_core(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray, float]:
+        """Return each step's counts, background, area and brighter side; and the greatest excess."""
+        core = np.abs(self.across) < 0.7 * self.width
+        seen, due, area = (self.sums(core * v) for v in (self.counts, self.expected, self.exposure))
+        brightest = 3 * ndimage.uniform_filter1d(seen - due, 3).max()
+        # A source beside the line spoils the measure of the background there.
+        usual = np.median(due[area > 0] / area[area > 0]) if area.any() else 0.0
+        is_clear = due <= 2 * area * usual + 3
+        floor = due + np.maximum(self.sums(core * self.tilt), 0.0)
+        return seen * is_clear, due * is_clear, area * is_clear, floor * is_clear, brightest
+
+    def streak(self, span: BoolArray, plain: BoolArray) -> Streak:
+        """Return the streak over a `span` of steps, as the `plain` ones show it."""
+        on = span[self.step] & (np.abs(self.across) < 1.5 * self.width)
+        return Streak(self.line, self.rows, self.columns, _profile(self, plain) * span[self.step], on)
+
+
+def streak_through(dataset: Dataset, x: float, y: float, angle: float, length: float) -> Streak | None:
+    """Return the streak of a source, if it shows, along columns of some `angle` and `length`."""
+    normal = angle + np.pi / 2
+    line = Line(normal, x * np.cos(normal) + y * np.sin(normal), 0.0)
+    band = _Band(dataset, line, float(np.hypot(dataset.psf.fwhm(np.array(x), np.array(y))[0], 1)))
+    if band.n_steps < 2 * _PARTS:
+        return None
+    seen, due, area, floor, _ = band.along_core()
+    home = int(np.clip((line.along(np.array(x), np.array(y)) - band.start) / band.width, 0, len(seen) - 1))
+    span, level = _extent(seen, due, area, home, max(round(length / band.width), 1))
+    plain = span & ~_sources(seen, due, area, level)[0] & (area > 0)
+    # A jet that happens to lie along the columns lights only the nearest part.
+    parts = np.array_split(np.flatnonzero(plain), _PARTS // 2)
+    if not all((seen - due)[part].sum() > 0.3 * level * area[part].sum() for part in parts):
+        return None
+    seen, floor = seen[plain].sum(), floor[plain].sum()
+    if seen <= floor or 2 * kl_div(seen, floor) < _EXPECTED:
+        return None
+    streak = band.streak(span, plain)
+    streak.on[np.hypot(band.columns - x, band.rows - y) < band.width] = False  # its own source
+    return streak
+
+
+def _sources(
+    seen: FloatArray, due: FloatArray, area: FloatArray, level: float
+) -> tuple[BoolArray, FloatArray]:
+    """Mark the steps that hold a source, and return the scatter that is usual in each."""
+    rising = level * area + due
+    scatter = np.sqrt(rising + (_RIPPLE * level * area) ** 2 + (0.05 * due) ** 2 + 1e-9)
+    return ndimage.binary_dilation(seen > rising + 3 * scatter + 2), scatter
+
 
 def streak_along(
     dataset: Dataset, line: Line, slack: float, cores: list[tuple[float, float]]
 ) -> Streak | None:
-    """Return the streak within about `slack` pixels of a line, if there is one."""
+    """Return the streak within about `slack` pixels of a line in the picture, if there is one."""
     band = _aligned(dataset, line, slack)
     if band is None:
         return None
-    core = np.abs(band.across) < 0.7 * band.width
-    if not core.any():
-        return None
-    seen, due, area = (band.sums(core * v) for v in (band.counts, band.expected, band.exposure))
-    brightest = 3 * ndimage.uniform_filter1d(seen - due, 3).max()
-    # A source beside the line spoils the measure of the background there.
-    is_clear = due <= 2 * area * np.median(due[area > 0] / area[area > 0]) + 3
-    seen, due, area = seen * is_clear, due * is_clear, area * is_clear
+    seen, due, area, floor, brightest = band.along_core()
     span, level = _extent(seen, due, area)
-    rising = level * area + due
-    scatter = np.sqrt(rising + (_RIPPLE * level * area) ** 2 + (0.05 * due) ** 2 + 1e-9)
-    sources = ndimage.binary_dilation(seen > rising + 3 * scatter + 2)
+    (sources, scatter), rising = _sources(seen, due, area, level), level * area + due
     plain = span & ~sources & (area > 0)
     # Its own source may cover any part of it, but not so a whole row of them.
     runs = np.bincount(ndimage.label(sources & span)[0])[1:]
     if plain.sum() < max(1.5 * (runs.sum() - runs.max(initial=0)), 0.75 * SHORTEST):
         return None
-    floor = due + np.maximum(band.sums(core * band.tilt), 0.0)
     parts = np.array_split(np.flatnonzero(plain), _PARTS)
     lit = sum((seen - due)[part].sum() > 0.3 * level * area[part].sum() for part in parts)
     # From one step to the next, as in a row of sources. A slow change may be the exposure's.
@@ -107,15 +148,12 @@ def streak_along(
         or unevenness > 1.2 + 3 * np.sqrt(3 / plain.sum())
     ):
         return None
-    light = _profile(band, plain) * span[band.step]
+    streak = band.streak(span, plain)
     # Its source is on it, unless it leaves the data at both ends and so may come from beyond.
-    has_source = _MOST_SHARE * brightest > light.sum() / 2 or any(
+    has_source = _MOST_SHARE * brightest > streak.light.sum() / 2 or any(
         abs(band.line.distance(*np.array(place))) < 2 * band.width for place in cores
     )
-    if not (has_source or area[span].sum() > 0.9 * area.sum()):
-        return None
-    on = span[band.step] & (np.abs(band.across) < 1.5 * band.width)
-    return Streak(band.line, band.rows, band.columns, light, on)
+    return streak if has_source or area[span].sum() > 0.9 * area.sum() else None
 
 
 def _aligned(dataset: Dataset, line: Line, slack: float) -> _Band | None:
@@ -156,8 +194,13 @@ def _aligned(dataset: Dataset, line: Line, slack: float) -> _Band | None:
     return band if band.n_steps >= SHORTEST else None
 
 
-def _extent(seen: FloatArray, due: FloatArray, area: FloatArray) -> tuple[BoolArray, float]:
-    """Return the steps that a streak covers, which may be one chip's, and its brightness."""
+def _extent(
+    seen: FloatArray, due: FloatArray, area: FloatArray, home: int = 0, length: int = 0
+) -> tuple[BoolArray, float]:
+    """Return the steps that a streak covers, which may be one chip's, and its brightness.
+
+    If the chip's `length` is known, they are so many, and hold the step `home`.
+    """
     span, level = np.ones(len(seen), bool), 0.0
     for _ in range(3):
         used = span
@@ -168,10 +211,17 @@ def _extent(seen: FloatArray, due: FloatArray, area: FloatArray) -> tuple[BoolAr
         capped = np.minimum(seen, rising + 2 * np.sqrt(rising) + 1)
         gains = capped * np.log1p(level * area / (due + 1e-9)) - level * area
         total = np.concatenate([[0.0], np.cumsum(gains)])
-        end = int(np.argmax(total - np.minimum.accumulate(total)))
-        start = int(np.argmin(total[: end + 1]))
-        # An end is taken only where it is clear.
-        start, end = start * (total[start] < -4), end if total[end] > total[-1] + 4 else len(seen)
+        if length:
+            firsts = np.arange(home - length + 1, home + 1)
+            ends = np.clip([firsts, firsts + length], 0, len(seen))
+            # Of places that fit about as well, the chip has that which covers the most data.
+            fits = total[ends[1]] - total[ends[0]]
+            start, end = ends[:, np.argmax((fits > fits.max() - 2) * (ends[1] - ends[0]))]
+        else:
+            end = int(np.argmax(total - np.minimum.accumulate(total)))
+            start = int(np.argmin(total[: end + 1]))
+            # An end is taken only where it is clear.
+            start, end = start * (total[start] < -4), end if total[end] > total[-1] + 4 else len(seen)
         span = (np.arange(len(seen)) >= start) & (np.arange(len(seen)) < end)
     return span, level
 

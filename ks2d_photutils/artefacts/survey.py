@@ -9,11 +9,13 @@ from scipy import fft, ndimage
 
 from .._typing import BoolArray, FloatArray, IntArray
 from ..data.dataset import Dataset
-from ..data.grid import rebin
-from ..fitting.background.structure import enlarge
+from ..data.grid import enlarge, rebin
+from .rings import Stamp
 
 #: FWHM. Anything shorter may be a jet or a row of sources.
 SHORTEST = 12.0
+#: Radians, within which two lines have one direction.
+PARALLEL = np.radians(2.0)
 _MOST_CELLS = 700  # a side
 _BLOCK = 4  # cells
 _SIGMAS = 5.0  # of a line that is worth a closer look
@@ -78,6 +80,24 @@ class Survey:
         variance += (template * enlarge(change, _BLOCK, counts.shape)) ** 2
         return np.maximum((excess - mean) / np.sqrt(variance), -4.0)
 
+    def brightest(self, most: int) -> list[tuple[float, float]]:
+        """Return the centroids, in pixels, of the highest peaks that stand clear of their sky."""
+        counts, known, _ = self.images
+        smooth = ndimage.gaussian_filter(counts - known, 0.4 * self.fwhm)
+        side = 2 * round(2 * self.fwhm) + 1
+        excess = smooth - ndimage.uniform_filter(smooth, side)
+        y, x = np.nonzero((excess == ndimage.maximum_filter(excess, side)) & (excess > smooth / 4))
+        places = []
+        for k in np.argsort(-excess[y, x], kind="stable")[:most]:
+            at = self.cell * (np.array([x[k], y[k]]) + 0.5) - 0.5
+            width = max(self.dataset.psf.fwhm(*at)[0], self.cell)
+            for _ in range(3):
+                stamp = Stamp(self.dataset, *at, 3 * width)
+                weights = stamp.counts * np.exp(-0.5 * (stamp.radii / width) ** 2) + 1e-99
+                at = np.array([np.average(each, weights=weights) for each in np.mgrid[stamp.box][::-1]])
+            places.append((float(at[0]), float(at[1])))
+        return places
+
     @cached_property
     def lines(self) -> list[Line]:
         """The straight lines along which the residual adds up, strongest first."""
@@ -87,6 +107,10 @@ class Survey:
         scatter = 1.48 * np.median(np.abs(sums[::4, :: max(len(sums.T) // 99, 1)])) + 1e-9
         # Over half of all lines only graze the image, and scatter less than those across it.
         sigmas = sums / (2 * scatter)
+        if (readout := self.dataset.observation._readout) is not None and len(readout.chips):
+            # The detector's lines lie along its rows and columns, and any others are the sky's.
+            turns = np.abs(np.sin(2 * (angles[:, None] - readout.chips[:, 0])))
+            sigmas[turns.min(axis=1) > 2 * max(PARALLEL, np.pi / len(angles))] = 0.0
         j, i = np.nonzero(np.abs(sigmas) > _SIGMAS)
         order = np.argsort(-np.abs(sigmas[j, i]), kind="stable")
         angle, strength, n = angles[j[order]], sigmas[j, i][order], len(sums.T)

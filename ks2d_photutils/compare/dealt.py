@@ -49,7 +49,7 @@ def ray_field(
         "RA_PNT": POINTING[0] + axis.real / np.cos(np.radians(POINTING[1])),
         "DEC_PNT": POINTING[1] + axis.imag,
     }
-    return _scene(photons, rows, _SIDE, 0.02, rng, cards=cards)
+    return scene_of(photons, rows, _SIDE, 0.02, rng, cards=cards)
 
 
 def pulsar_offsets(path: Any) -> np.ndarray:
@@ -76,12 +76,12 @@ def hri_scene(name: str, offsets: np.ndarray, seed: Seed = 0) -> EventScene:
     rows = [
         (at.real, at.imag, flux, 0.0, _PULSAR_R50) for at, flux in zip(places, fluxes, strict=True)
     ]
-    return _scene(
+    return scene_of(
         photons, rows, 128, 0.015, rng, pixel=0.5, cards={"TELESCOP": "ROSAT", "INSTRUME": "HRI"}
     )
 
 
-def _scene(
+def scene_of(
     photons: list[np.ndarray],
     rows: list[tuple],
     side: int,
@@ -89,6 +89,7 @@ def _scene(
     rng: np.random.Generator,
     **header: Any,
 ) -> EventScene:
+    """Return the scene of some photons and their sources' `rows`, on a flat background."""
     sky = rng.uniform(0.5, side + 0.5, (rng.poisson(background * side**2), 2))
     dealt = np.concatenate(photons)
     events: FloatArray = rng.permutation(

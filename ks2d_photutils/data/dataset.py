@@ -37,7 +37,8 @@ class Dataset:
     """Counts with their maps and their PSF.
 
     `to_pixels` is the affine map from the plane that sources live on to the observation's pixels.
-    Cells are fine enough for the PSF, and for any lesser width that `resolution` names.
+    Cells are fine enough for the PSF, and for any lesser width that `resolution` names. Sources
+    on `spoilt` pixels may be artefacts, and have no say in the PSF.
     """
 
     observation: Observation
@@ -46,6 +47,7 @@ class Dataset:
     to_pixels: FloatArray = field(default_factory=lambda: np.eye(2, 3))
     resolution: float = np.inf
     psf_error: PSFError = EXACT
+    spoilt: BoolArray | None = None
     _binned: dict[int, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
 
     @classmethod

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from .._typing import BoolArray, FloatArray, IntArray
 from ..errors import InputError
+from .readout import Readout
 
 __all__ = ["Observation"]
 
@@ -96,6 +97,7 @@ class Observation:
     planes: tuple["Observation", ...] = ()
     good_times: FloatArray | None = None
     event_rows: IntArray | None = None
+    _readout: Readout | None = field(default=None, repr=False)
     # Of a window: all of its file, which tells more of the PSF and the detector.
     _whole: "Observation | None" = field(default=None, repr=False)
 

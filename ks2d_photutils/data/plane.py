@@ -125,3 +125,8 @@ def _has_data(observation: Observation, pixels: FloatArray) -> BoolArray:
 def _samples(shape: tuple[int, ...], n: int) -> FloatArray:
     x, y = np.meshgrid(*(np.linspace(-0.5, side - 0.5, n) for side in shape[::-1]))
     return np.column_stack([x.ravel(), y.ravel()])
+
+
+def west_and_north(wcs: WCS, pixel: FloatArray) -> np.ndarray:
+    """Return the sky's X and Y at a pixel, as complex steps in pixels."""
+    return np.linalg.inv(east_and_north(wcs, pixel)).T @ [1, 1j] * [-1, 1]

@@ -61,7 +61,7 @@ def _profile(
     # The neighbours' light is rough, but roughness cannot change the source's own total.
     theirs = light @ (linearise(field, patch, sources).expected - patch.cells[BACKGROUND])
     share = theirs / max(light @ patch.cells[COUNTS], theirs, 1e-99)
-    patch = patch._replace(roughness=patch.roughness * share**2)
+    patch = patch._replace(roughness=patch.roughness * [[share**2], [share**2], [1.0]])
 
     def cost(flux: float) -> float:
         cells = patch.cells.copy()

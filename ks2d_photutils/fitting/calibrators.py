@@ -7,6 +7,7 @@ import numpy as np
 from .._typing import FloatArray, IntArray
 from .._utils.optimiser import invert_information
 from .._utils.threads import in_parallel
+from ..data.grid import stamps_at
 from ..model.field import FieldModel
 from ..model.frames import Field
 from ..model.light import BACKGROUND, EXPOSURE
@@ -56,11 +57,15 @@ class Calibrators:
 def _sigmas(model: FieldModel, sources: FloatArray) -> FloatArray:
     """Return the sources' significance, were the diffuse light under them as clumpy as it may be.
 
-    Those that are `FIXED` only lend their light.
+    Those that are `FIXED` only lend their light, and so do those on artefacts.
     """
     flux, under = sources[:, FLUX], model.background_within(sources)
-    clumps = _CLUMPY * under * model.backgrounds[0].has_structure
-    return flux / np.sqrt(flux + under + clumps**2 + 1e-9) * (sources[:, STATUS] != FIXED)
+    clumps = (_CLUMPY * under) ** 2 * model.backgrounds[0].has_structure
+    clumps = np.maximum(clumps, under * model.clump_variance(sources))
+    sound = sources[:, STATUS] != FIXED
+    if (spoilt := model.datasets[0].spoilt) is not None:
+        sound &= ~stamps_at(spoilt, sources[:, [X, Y]], 0)[0].ravel()
+    return flux / np.sqrt(flux + under + clumps + 1e-9) * sound
 
 
 def brightest_blocks(model: FieldModel, most: int) -> list[IntArray]:

@@ -1,7 +1,8 @@
 """The cost of some sources on a patch, -2 ln L with the priors, and its slopes.
 
 With an exact PSF, -2 ln L is the Poisson deviance (Cash 1979). The PSF's roughness makes the counts
-negative binomial, with a variance of ``expected + excess``, and its modes have priors.
+negative binomial, and its modes have priors. The variance of the background's clumps is added to
+both the counts and their mean (a shifted Poisson law). The whole variance is ``expected + excess``.
 
 The parameters are, for each source in turn, its flux, its position and its fitted shape; then the
 modes; and last a factor on the background. Each has one row of the Jacobian for all the datasets.
@@ -120,20 +121,20 @@ def cell_costs(
     cells: FloatArray,
     span: tuple[int, int],
     level: float,
-    rough: float,
-    known: float,
+    roughness: tuple[float, float, float],
     worked: FloatArray,
 ) -> float:
     """Return -ln L of a span of cells above that of a perfect Poisson model; fill in `worked`.
 
     The negative binomial's gamma functions are taken to three terms of Stirling's series.
     """
-    total = 0.0
+    total, (rough, known, clumpy) = 0.0, roughness
     for p in range(np.uint64(span[0]), np.uint64(span[1])):
-        n, mean = cells[COUNTS, p], worked[EXPECTED, p]
+        shift = clumpy * cells[BACKGROUND, p] * cells[BACKGROUND, p]
+        n, mean = cells[COUNTS, p] + shift, worked[EXPECTED, p] + shift
         inverse = 1.0 / mean
         fixed = cells[KNOWN, p] * inverse
-        lit = 1.0 - level * cells[BACKGROUND, p] * inverse - fixed
+        lit = 1.0 - (level * cells[BACKGROUND, p] + shift) * inverse - fixed
         dispersion = rough * lit * lit + known * fixed * fixed
         shrunk = (n - mean) / (1.0 + dispersion * mean)
         x = dispersion * shrunk
@@ -150,18 +151,19 @@ def cell_costs(
             wider = 1.0 + n * dispersion
             total += 0.5 * math.log(wider) + n * dispersion * dispersion / (12.0 * wider)
             by_dispersion += n / wider * (0.5 + dispersion * (1.0 + wider) / (12.0 * wider))
-        worked[EXCESS, p] = dispersion * mean * mean
+        worked[EXCESS, p] = dispersion * mean * mean + shift
         worked[SKY_PULL, p] = (shrunk + 2.0 * dispersion * by_dispersion) * inverse
         worked[PULL, p] = worked[SKY_PULL, p] - 2.0 * rough * lit * by_dispersion * inverse
     return total
 
 
-def window_cost(images: FloatArray, roughness: float) -> float:
-    """Return -2 ln L of a window's images as they stand, with a `roughness` in each cell."""
+def window_cost(images: FloatArray, roughness: float, clumps: float) -> float:
+    """Return -2 ln L of a window's images as they stand, with these errors in each cell."""
     cells = images.reshape(len(images), -1)
     worked = np.empty((SKY_PULL + 1, cells.shape[1]))
     worked[EXPECTED] = cells[BACKGROUND] + cells[OTHER] + _TINY
-    return 2 * cell_costs(cells, (0, cells.shape[1]), 1.0, roughness**2, roughness**2, worked)
+    squares = roughness**2, roughness**2, clumps**2
+    return 2 * cell_costs(cells, (0, cells.shape[1]), 1.0, squares, worked)
 
 
 @fast_inner_kernel
@@ -205,8 +207,8 @@ def _cost(problem: Problem, values: FloatArray) -> float:
             )
             for p in range(span[0], span[1] if n_datasets > 1 and not sources[k, FREE] else 0):
                 slopes[FLUX, p] *= share
-        rough, known = problem.roughness[0, d], problem.roughness[1, d]
-        total += cell_costs(cells, span, level, rough, known, problem.worked)
+        roughness = problem.roughness[0, d], problem.roughness[1, d], problem.roughness[2, d]
+        total += cell_costs(cells, span, level, roughness, problem.worked)
         total += problem.stiffness[d] * (level - 1.0 - math.log1p(level - 1.0))
     return 2.0 * total
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._typing import FloatArray, IntArray
 from .._utils.compiled import kernel
 from ..data.grid import FIT_SAMPLING, level_for
-from ..model.frames import Field, between, mapped
+from ..model.frames import Field, mapped
 from ..model.light import BACKGROUND, CELL_X, CELL_Y, EXPOSURE, KNOWN, OWN_FWHM, optics_of
 from ..model.sources import X, Y, reach
 from ..model.window import NEGLIGIBLE, centre, cut, illuminate
@@ -27,7 +27,8 @@ class Patch(NamedTuple):
     Every fit on one patch replaces the same members, so their costs can be compared. A factor
     on each background is held near 1 as if by `stiffness` more background counts elsewhere.
     `sizes` are the sides of the cells. `roughness` has the squared relative errors, in one of a
-    dataset's cells, of the sources' light and of the known light. `prior` is as in a `Field`.
+    dataset's cells, of the sources' light, the known light and the background. `prior` is as in a
+    `Field`.
     """
 
     cells: FloatArray
@@ -45,7 +46,7 @@ class Patch(NamedTuple):
 
     def smooth(self) -> "Patch":
         """Return the patch on which the PSF is not rough."""
-        return self._replace(roughness=self.roughness * [[0.0], [1.0]])
+        return self._replace(roughness=self.roughness * [[0.0], [1.0], [1.0]])
 
     def without_modes(self) -> "Patch":
         """Return the patch on which the PSF keeps its shape."""
@@ -59,14 +60,11 @@ def make_patch(
 
     All of `sources` but the rows `members` are held, and light the cells.
     """
-    parts, levels, starts, numbers = [], [], [0], np.empty((4, len(field.frames)))
+    parts, levels, starts, numbers = [], [], [0], np.empty((5, len(field.frames)))
     places, reaches = covered[:, X : Y + 1].tolist(), [reach(each) for each in covered.tolist()]
     for d, frame in enumerate(field.frames):
         background, unit, discs = frame.background, frame.unit, []
-        i, j = ((at + 0.5) / background.size - 0.5 for at in frame.mapped(*places[0]))
-        error = (
-            between(background.error, i, j) if background.has_structure else background.error[0, 0]
-        )
+        error = background.at(background.error, *frame.mapped(*places[0]))
         least = max(margin, _SKY_RADIUS if error > 0.0 else 0.0)
         optics = optics_of(frame, covered)[0][:, : OWN_FWHM + 1].tolist()
         for place, own, (fwhm, radius, _) in zip(places, reaches, optics, strict=True):
@@ -83,9 +81,10 @@ def make_patch(
         parts.append(_within(window.images, x0, y0, size, np.array(discs), frame.to_plane))
         starts.append(starts[-1] + parts[-1].shape[1])
         outside = min(max(background.counts - parts[-1][BACKGROUND].sum(), 1e-3), _RIGID)
-        rough = (frame.dataset.psf_error.roughness * fwhm / size) ** 2
-        known = (_KNOWN_ROUGHNESS * fwhm / size) ** 2
-        numbers[:, d] = size / unit, 1 / (1 / outside + error**2), rough, known
+        clumps = sum(background.at(background.clumps, x, y) for x, y, _ in discs) / len(discs)
+        numbers[:2, d] = size / unit, 1 / (1 / outside + error**2)
+        numbers[2:, d] = frame.dataset.psf_error.roughness, _KNOWN_ROUGHNESS, clumps
+        numbers[2:, d] = (numbers[2:, d] * fwhm / size) ** 2
     cells = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
     return Patch(cells, np.array(starts), levels, numbers[0], numbers[1], numbers[2:], field.prior)
 

@@ -73,6 +73,7 @@ ACIS = Instrument(
         EventRule("GRADE", ((0, 0), (2, 4), (6, 6))),
         EventRule("STATUS", bad_bits=0xFFFFFFFF),
     ),
+    ccd=(0.492, 1024),
 )
 
 # The mirrors are the same, but the blur is not calibrated for this camera.

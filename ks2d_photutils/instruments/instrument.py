@@ -59,6 +59,8 @@ class Instrument:
         the good time. An empty mode stands for any other.
     detector_unit : float
         The unit of DETX and DETY in arcseconds, if they are counted from near the axis; else 0.
+    ccd : tuple or None
+        For a CCD, the side of a pixel in arcseconds and the number of rows.
     """
 
     name: str
@@ -73,6 +75,7 @@ class Instrument:
     screening: tuple[EventRule, ...] = ()
     live_shares: tuple[tuple[str, float], ...] = ()
     detector_unit: float = 0.0
+    ccd: tuple[float, int] | None = None
 
     def live_share(self, mode: str) -> float | None:
         """Return the usual ratio of live time to good time.

@@ -38,4 +38,5 @@ XRT = Instrument(
     energy_scales=(("PI", 0.01, 0.0),),
     # What the pipeline's cleaned files hold in photon-counting mode
     screening=(EventRule("GRADE", ((0, 12),)), EventRule("STATUS", bad_bits=0xFFFF)),
+    ccd=(_PIXEL, 600),
 )

@@ -86,6 +86,7 @@ def _camera(
         screening=(flag, EventRule("PATTERN", ((0, 12),))),
         live_shares=live_shares,
         detector_unit=0.05,
+        ccd=(4.1, 200) if "pn" in shares else (1.1, 600),
     )
 
 

@@ -39,6 +39,7 @@ from .flares import flares_to_cut, without_flare_time
 from .images import read_image
 from .live_time import in_seconds, read_live_time
 from .maps import aligned_background, aligned_exposure, aligned_mask
+from .readout import read_readout
 from .region_tables import holds_regions
 from .shapes import fits_shapes, mask_from_shapes, parse_shapes
 from .text import read_text
@@ -163,6 +164,11 @@ def read_observation(
                 meta["detector_arcsec"] = step
             if found := optical_axis(headers, observation, instrument):
                 observation, meta["axis_from"] = replace(observation, axis=found[0]), found[1]
+            seconds = None if live_time is None else in_seconds(live_time)
+            observation = replace(observation, live_time=seconds, meta=meta)
+            readout = read_readout(hdu, headers, observation, instrument, events)
+            observation = replace(observation, _readout=readout)
+            if found:
                 points = instrument is not None and instrument.psf.max_off_axis > 0
                 if points and size is not None and fwhm is None and coarse <= _COARSEST_WHOLE:
                     observation = _with_whole(observation, read_whole, whole, meta, mask)
@@ -175,7 +181,6 @@ def read_observation(
                 meta[name] = os.fspath(source)
         observation = replace(
             observation,
-            live_time=None if live_time is None else in_seconds(live_time),
             band=band if band and band[0] < band[1] < np.inf else None,
             meta=meta,
         )
@@ -196,6 +201,7 @@ def _with_whole(
             whole = read()
             x, y = whole.from_file(*window.to_file(*np.array(window.axis)))
             whole = replace(whole, axis=(float(x), float(y)), meta=dict(meta), planes=())
+            whole = replace(whole, _readout=window._readout)
             if np.nansum(whole.counts) <= np.nansum(window.counts):
                 return window
             mask = None if np.shape(mask) == window.shape else mask

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .._typing import FloatArray, IntArray
 from .._utils.compiled import kernel
@@ -15,7 +16,7 @@ from ..data.grid import FIT_SAMPLING, level_for
 from ..psf.error import PSFError
 from .frames import Background, Field, between
 from .light import BACKGROUND, OTHER, locate
-from .sources import FLUX, SHARES, X, Y, sizes
+from .sources import FLUX, PSF_FWHM, SHARES, X, Y, sizes
 from .window import Window, cut, illuminate
 
 #: Square FWHM of background that add to the variance of a Gaussian source's flux.
@@ -118,6 +119,22 @@ class FieldModel:
     def background_within(self, sources: FloatArray) -> FloatArray:
         """Return the background counts that add to the variance of each source's flux."""
         return NOISE_AREA * sizes(sources) ** 2 * backgrounds_under(self.field, sources)
+
+    def clumps_under(self, sources: FloatArray) -> FloatArray:
+        """Return the background's `clumps` at each source, in the dataset where they are least."""
+        found = np.zeros((len(self.datasets), len(sources)))
+        for own, frame in zip(found, self.field.frames, strict=True):
+            if (background := frame.background).clumps.size > 1:
+                pixels = np.array(frame.mapped(sources[:, X], sources[:, Y]))[::-1]
+                places = (pixels + 0.5) / background.size - 0.5
+                own[:] = ndimage.map_coordinates(background.clumps, places, order=1, mode="nearest")
+        return found.min(axis=0)
+
+    def clump_variance(self, sources: FloatArray) -> FloatArray:
+        """Return the variance that clumps give a square FWHM at each source, over its photons'."""
+        if not (clumps := self.clumps_under(sources)).any():
+            return clumps
+        return (clumps * sources[:, PSF_FWHM]) ** 2 * backgrounds_under(self.field, sources)
 
     def signal_to_noise(self, sources: FloatArray) -> FloatArray:
         """Return roughly how many standard deviations each source's flux is, were it alone."""

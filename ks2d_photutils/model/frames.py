@@ -14,13 +14,15 @@ class Background(NamedTuple):
     """A smooth factor on a dataset's template, given at the centres of cells of `size` pixels.
 
     `error` is its relative error under any one source, beyond that of its overall level. That level
-    was measured from `counts`, which are infinite if the background is exact.
+    was measured from `counts`, which are infinite if the background is exact. `clumps` is the rms
+    share of the light in one square FWHM that is structure too fine for the factor to follow.
     """
 
     factor: FloatArray
     error: FloatArray
     size: int
     counts: float
+    clumps: FloatArray = np.zeros((1, 1))
 
     @classmethod
     def flat(cls, level: float, counts: float = np.inf, error: float = 0.0) -> "Background":
@@ -31,6 +33,12 @@ class Background(NamedTuple):
     def has_structure(self) -> bool:
         """Whether the factor varies."""
         return self.factor.size > 1
+
+    def at(self, mesh: FloatArray, x: float, y: float) -> float:
+        """Return the `error` or the `clumps` at a pixel."""
+        if mesh.size == 1:
+            return float(mesh[0, 0])
+        return max(between(mesh, (x + 0.5) / self.size - 0.5, (y + 0.5) / self.size - 0.5), 0.0)
 
 
 class Frame:

@@ -248,6 +248,7 @@ def _totals(criteria: Criteria, *models: FieldModel) -> FloatArray:
     everything, totals = np.concatenate([model.sources for model in models]), np.zeros(len(models))
     radii = 2 * reaches(everything)
     roughness = max(model.datasets[0].psf_error.roughness for model in models)
+    clumps = np.max([model.clumps_under(everything) for model in models], axis=0)
     labels = chains(everything, OVERLAP * radii)
     common = reduce(np.intersect1d, (model.datasets[0].sizes for model in models))
     for label in np.unique(labels):
@@ -255,8 +256,9 @@ def _totals(criteria: Criteria, *models: FieldModel) -> FloatArray:
         box = (min(x - radius), max(x + radius), min(y - radius), max(y + radius))
         finest = min(model.cell_at(x.mean(), y.mean()) for model in models)
         size = common[common >= max(finest, min(1, np.ptp(box[:2]) // _MOST_CELLS))][0]
-        in_cell = roughness * max(everything[labels == label, PSF_FWHM].mean() / size, 1)
-        totals += [window_cost(model.window(size, box).images, in_cell) for model in models]
+        in_cell = max(everything[labels == label, PSF_FWHM].mean() / size, 1)
+        errors = in_cell * roughness, in_cell * float(clumps[labels == label].mean())
+        totals += [window_cost(model.window(size, box).images, *errors) for model in models]
     fuller = max(models, key=lambda model: len(model.sources)).sources
     for number, model in enumerate(models):
         thresholds, sources = Thresholds.of(model, criteria.allowed, fuller), model.sources

@@ -69,6 +69,7 @@ def find_peaks(
     used = np.flatnonzero(like[SHARES:] > 0).tolist()
     found = np.concatenate([_scan(model, thresholds, like, d, used) for d in used])
     sources, (gains, lit) = np.ascontiguousarray(found[:, :-2]), found[:, -2:].T
+    gains = gains / (1 + model.clump_variance(sources))
     on_sky, in_blend, certain = _least_gains(thresholds, sources)
     promising = np.where(lit, in_blend, np.maximum(on_sky, in_blend * _ON_SKY / _IN_BLEND))
     peaks = Peaks(sources, gains, certain, promising)[np.argsort(-gains, kind="stable")]

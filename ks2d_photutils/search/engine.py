@@ -117,9 +117,11 @@ def _measured(
         model = find_sources(model, criteria)
     elif several:
         model = reviewed(model, criteria, 1)
-    n_found, model = len(model.sources), with_extended_sources(model, criteria)
-    model = with_best_shares(model, criteria.shares, np.arange(len(model.sources)) >= n_found)
-    return settle(model, criteria, settings.seed)
+    model, found = settle(model, criteria, settings.seed)
+    if any(each.clumps.any() for each in model.backgrounds):
+        # The peaks that did not become rows are knots of the diffuse light.
+        model = with_fitted_background(model)
+    return with_extended_sources((model, found), criteria, settings.seed)
 
 
 def _banded(

@@ -7,13 +7,15 @@ which follows its shape and so lets the points on it be found. But it must not v
 import numpy as np
 
 from .._typing import FloatArray
-from ..fitting.background import with_fitted_background, with_floors
+from ..fitting.background import with_floors, with_taken_from_background
 from ..fitting.cost import WIDEST
 from ..fitting.patch import make_patch
+from ..fitting.shares import with_best_shares
 from ..model.field import FieldModel
 from ..model.sources import ELLIPTICAL, FLUX, LOG_WIDTH, NO_ROWS, PSF_LIKE, reaches
 from .candidates import find_peaks
 from .comparison import Comparison
+from .measure import Measured, Measurements, measure
 from .moves import reshaped, with_other_profile
 from .rounds import Criteria, named
 from .thresholds import Thresholds
@@ -22,10 +24,11 @@ _STRETCH = 6.0  # times the PSF's width, in the middle of what a background can 
 _MOST_SOURCES = 20
 
 
-def with_extended_sources(model: FieldModel, criteria: Criteria) -> FieldModel:
-    """Add each peak of the background that outshines its surroundings, and fit that again."""
+def with_extended_sources(measured: Measured, criteria: Criteria, seed: int) -> Measured:
+    """Add each peak of the background that outshines its surroundings, measured above those."""
+    model, n = measured[0], len(measured[0].sources)
     if not any(background.has_structure for background in model.backgrounds):
-        return model
+        return measured
     bare = with_floors(model, 2 * _STRETCH)
     peaks = find_peaks(bare, criteria.thresholds(bare), _STRETCH)
     for peak in peaks[peaks.gains > peaks.certain].sources[:_MOST_SOURCES, None]:
@@ -37,9 +40,14 @@ def with_extended_sources(model: FieldModel, criteria: Criteria) -> FieldModel:
                 bare = with_floors(
                     bare.with_sources(np.vstack([bare.sources, found])), 2 * _STRETCH
                 )
-    if len(bare.sources) == len(model.sources):
-        return model
-    return with_fitted_background(bare.with_sources(named(bare.sources)))
+    new = np.arange(len(bare.sources)) >= n
+    if not new.any():
+        return measured
+    bare = with_best_shares(bare.with_sources(named(bare.sources)), criteria.shares, new)
+    bare, more = measure(bare, criteria, seed, only=new)
+    new &= more.expected_false <= criteria.allowed
+    both = (np.concatenate([vars(measured[1])[name], each[new]]) for name, each in vars(more).items())
+    return with_taken_from_background(model, bare.sources[new]), Measurements(*both)
 
 
 def _outshines(model: FieldModel, source: FloatArray, factor: float) -> bool:

@@ -56,11 +56,13 @@ def first_look(observation: Observation, settings: Settings) -> FirstLook:
     is_known = choice is not None
     is_measured = not is_known and settings.fwhm is None and dataset.observation.counts.any()
     choice = choice or unknown_psf(dataset.observation, dataset.psf.fwhm_range[0])
-    mission = mission_of(dataset.observation)
+    mission, unexposed = mission_of(dataset.observation), dataset.observation.mask
+    if unexposed is not None and observation.mask is not None:
+        unexposed = unexposed & ~observation.mask
 
     def cleared(shape: PSFShape | None) -> tuple[Dataset, Artefacts]:
         psf = dataset.psf if shape is None else shape.family.psf(shape.parameters)
-        return recognise(dataset.with_psf(psf), mission, psf_is_known=is_known, chips=chips)
+        return recognise(dataset.with_psf(psf), mission, psf_is_known=is_known, chips=chips, unexposed=unexposed)
 
     shape = first_shape(dataset) if is_measured else PSFShape.prior(choice.family)
     # Most fields have no artefact, so a spare thread can start on the background.
@@ -80,6 +82,7 @@ def first_look(observation: Observation, settings: Settings) -> FirstLook:
         )
     clear = clear.with_psf(shape.family.psf(shape.parameters)) if is_measured else clear
     model = plain_model() if plain_model and clear.pixels is dataset.pixels else empty_model(clear)
+    model = replace(model, datasets=(clear,))
     model = model if settings.exact_psf else model.with_psf_error(choice.error)
     return FirstLook(counts, model, artefacts, replace(choice, family=shape.family), shape)
 

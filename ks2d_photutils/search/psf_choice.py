@@ -14,7 +14,7 @@ from .._typing import FloatArray
 from .._utils.notes import note, tell
 from ..data.coordinates import pixel_to_icrs, sky_to_pixel
 from ..data.observation import Observation, pixel_scale
-from ..data.plane import east_and_north
+from ..data.plane import west_and_north
 from ..errors import InputError
 from ..instruments.chandra_mirrors import BLUR
 from ..psf import family as p
@@ -200,8 +200,7 @@ def _with_mirrors(outline: PSFChoice, psf: SkyPSF, observation: Observation) -> 
     if psf._mirrors is None or roll is None or wcs is None or not outline.is_in_angles:
         return outline
     assert family.law is not None
-    # The sky's X is to the west, and Y to the north.
-    west, north = np.linalg.inv(east_and_north(wcs, np.array(family.axis))).T @ [1, 1j] * [-1, 1]
+    west, north = west_and_north(wcs, np.array(family.axis))
     mirrored = bool((north / west).imag < 0)
     turn = west / abs(west) * np.exp(1j * np.radians(roll if mirrored else -roll))
     mirrors = psf._mirrors(_energies(psf, observation), complex(turn), mirrored)

@@ -6,15 +6,18 @@ import numpy as np
 
 from ..._typing import FloatArray
 from ...data.dataset import Dataset
-from ...data.grid import whole_size
+from ...data.grid import rebin, whole_size
 from ...model.field import FieldModel
 from ...model.frames import Background
+from ...model.sources import FLUX, LOG_WIDTH, PSF_LIKE
 from ...model.window import NEGLIGIBLE
+from .clumps import measure_clumps
 from .structure import block_sizes, fit_structure, peaks_above
 
 _UNRESOLVED = 0.1  # relative error left under a source by structure too fine to follow
 # The relative error of a first guess, with structure and without. Each fit then sets its own level.
 _GUESSED_STRUCTURE, _GUESSED_LEVEL = 3.0, 0.3
+_LEAST_LEFT = 0.02  # of a background, under a source that is taken from it
 _GUESSED_BLOCK = 1.5  # FWHM
 # Cells a side: at first, and at most where the first show that finer ones are needed.
 _FEW_CELLS, _MOST_CELLS = 160, 700
@@ -42,6 +45,18 @@ def with_fitted_background(
 def with_floors(model: FieldModel, block: float = _GUESSED_BLOCK) -> FieldModel:
     """Return the model on backgrounds with no peaks, and no structure under `block` FWHM."""
     return model.with_backgrounds(*(_guess(model, d, block) for d in range(len(model.datasets))))
+
+
+def with_taken_from_background(model: FieldModel, new: FloatArray) -> FieldModel:
+    """Add sources whose light the backgrounds hold, and take it out of those."""
+    backgrounds = list(model.backgrounds)
+    for d, (dataset, old) in enumerate(zip(model.datasets, model.backgrounds, strict=True)):
+        if old.has_structure:
+            template = dataset.binned(old.size)[1]
+            taken = _light(model, old.size, d, new) / np.maximum(template, 1e-99)
+            factor = np.maximum(old.factor - taken, _LEAST_LEFT * old.factor)
+            backgrounds[d] = old._replace(factor=factor, clumps=old.clumps * old.factor / factor)
+    return model.with_backgrounds(*backgrounds).with_sources(np.vstack([model.sources, new]))
 
 
 def with_fitted_level(model: FieldModel) -> FieldModel:
@@ -74,7 +89,7 @@ def with_relative_backgrounds(model: FieldModel, datasets: Iterable[int]) -> Fie
         factor = old.factor * np.exp(found.log_factor)
         factor *= _best_level(counts, light, factor * template)
         error = np.sqrt(np.maximum(old.error, _UNRESOLVED) ** 2 + found.variance)
-        backgrounds[d] = Background(factor, error, size, float(np.vdot(factor, template)))
+        backgrounds[d] = Background(factor, error, size, float(np.vdot(factor, template)), old.clumps)
     return model.with_backgrounds(*backgrounds)
 
 
@@ -85,16 +100,18 @@ def _fit(model: FieldModel, peaks: FieldModel, d: int, structure: bool) -> Backg
         return Background.flat(1.0)
     size = whole_size(max(dataset.shape) / _FEW_CELLS)
     finest = max(max(dataset.shape) / _MOST_CELLS, 0.75 * dataset.psf.fwhm_range[0], 1)
+    # On a bright sky a peak adds little, and must still be kept out of it.
+    loud, wide = peaks.sources.copy(), model.sources[model.sources[:, LOG_WIDTH] > np.log(PSF_LIKE)]
+    loud[:, FLUX] *= np.maximum(np.sqrt(peaks.background_within(loud)) / 2, 1.0)
     while True:
         counts, template = dataset.binned(size)
         light = model.images(size, d, NEGLIGIBLE)[1]
         level = _best_level(counts, light, template)
-        found = None
+        found, fwhm = None, _fwhm_in_cells(dataset, size)
         if structure and given is None:
-            more = peaks.images(size, d, NEGLIGIBLE)[1] if len(peaks.sources) else 0.0
-            found = fit_structure(
-                counts, light, level * template, _fwhm_in_cells(dataset, size), more
-            )
+            points = np.maximum(light - _light(model, size, d, wide), 0.0)
+            doubtful = points + _light(model, size, d, loud)
+            found = fit_structure(counts, light, level * template, fwhm, doubtful, detail=True)
         if found is None:
             return Background.flat(level, level * template.sum())
         finer = whole_size(max(size / 2, finest))
@@ -104,7 +121,17 @@ def _fit(model: FieldModel, peaks: FieldModel, d: int, structure: bool) -> Backg
     factor = np.exp(found.log_factor)
     factor *= _best_level(counts, light, factor * template)
     error = np.sqrt(_UNRESOLVED**2 + found.variance)
-    return Background(factor, error, size, float(np.vdot(factor, template)))
+    points = points + _light(model, size, d, peaks.sources)
+    clumps = measure_clumps(counts, points, template, factor, fwhm)
+    return Background(factor, error, size, float(np.vdot(factor, template)), clumps)
+
+
+def _light(model: FieldModel, size: int, d: int, sources: FloatArray) -> FloatArray | float:
+    """Return the light of some sources in cells, without what the dataset holds as known."""
+    if not len(sources):
+        return 0.0
+    light, known = model.with_sources(sources).images(size, d, NEGLIGIBLE)[1], model.datasets[d].pixels.known
+    return np.maximum(light - rebin(known, size), 0.0) if len(known) else light
 
 
 def _guess(model: FieldModel, d: int, block: float) -> Background:
@@ -130,7 +157,8 @@ def _guess(model: FieldModel, d: int, block: float) -> Background:
     # Photons where a trend is too low would become sources, which would then hold it down.
     factor += _best_level(counts, light + factor * template, template)
     error = np.full(factor.shape, _GUESSED_STRUCTURE)
-    return Background(factor, error, size, float(np.vdot(factor, template)))
+    clumps = measure_clumps(counts, light, template, factor, finest / block)
+    return Background(factor, error, size, float(np.vdot(factor, template)), clumps)
 
 
 def _peaks(counts: FloatArray, template: FloatArray, finest: FloatArray) -> FloatArray:

@@ -14,6 +14,8 @@ from .trend import MAX_DEGREE, fit_trend
 
 SMOOTHING = 2.0  # blocks; the finest blocks are about one local FWHM wide
 _FALSE_STRUCTURE = 0.002  # chance that a flat background shows structure at any one scale
+_DETAIL = 0.5  # of that block: the finest within structure, whose smoothing is about two FWHM wide
+_FALSE_DETAIL = 0.3  # chance of any at one scale; within real structure, some noise does no harm
 _FOLLOW_UP_DISCOUNT = 7.0  # deviance, at the scales already known to hold structure
 _UNRESOLVED_SHARE = (
     0.5  # of the structure at one scale, that may go on at scales too fine to follow
@@ -43,13 +45,15 @@ def fit_structure(
     light: FloatArray,
     flat: FloatArray,
     finest: FloatArray,
-    suspected: FloatArray | float = 0.0,
+    doubtful: FloatArray | None = None,
     degree: int = MAX_DEGREE,
+    detail: bool = False,
 ) -> Structure | None:
     """Fit the background under `light` if it departs from `flat`, or else return None.
 
-    `finest` holds the least side of a block at each place, so that no source can pass for it.
-    Where there is `suspected` light, which is not in the model, the counts carry less weight.
+    `finest` holds the least side of a block at each place, so that no source can pass for it. With
+    `detail`, structure that is found on those is followed further, as far as the counts show it.
+    The counts carry less weight where there is `doubtful` light; by default, any.
     `degree` limits that of the trend.
     """
     block = max(max(flat.shape) // _TREND_BLOCKS, 1)
@@ -62,68 +66,110 @@ def fit_structure(
     sizes = block_sizes(finest)
     cell = sizes[-1] if sizes else 1
     base = flat if trend is None else flat * np.exp(trend)
-    pattern = _Pattern(*(rebin(image, cell) for image in (counts, light, light + suspected, base)))
+    images = counts, light, light if doubtful is None else doubtful
+    pattern = _Pattern(*(rebin(image, cell) for image in (*images, base)))
     elements = np.count_nonzero(flat) / (2 * SMOOTHING**2)
 
-    def follow(size: int, discount: float) -> bool:
+    def follow(size: int, discount: float) -> BoolArray | None:
         needed = 2 * np.log(max(elements / size**2, 1) / _FALSE_STRUCTURE) - discount
         return pattern.follow(size // cell, needed, finest[::size, ::size] <= 1.5 * size)
 
-    found = [size for size in sizes if follow(size, 0.0)]
+    found = [size for size in sizes if follow(size, 0.0) is not None]
     if not found:
         return None if trend is None else Structure(trend, np.zeros(flat.shape), np.inf)
     for size in sizes:
         if size >= min(found):
             follow(size, _FOLLOW_UP_DISCOUNT)
-    log_factor, variance = (
-        enlarge(image, cell, flat.shape) for image in (pattern.log_factor, pattern.variance)
+    log_factor, variance, shown = (
+        enlarge(image, cell, flat.shape)
+        for image in (pattern.log_factor, pattern.variance, pattern.shown / cell)
     )
     log_factor += 0.0 if trend is None else trend
-    return Structure(log_factor, np.maximum(variance, 0.0), min(found))
+    structure = Structure(log_factor, np.maximum(variance, 0.0), min(found))
+    if detail:
+        _add_detail(structure, images, flat, finest, shown)
+    return structure
+
+
+def _add_detail(
+    structure: Structure,
+    images: tuple[FloatArray, ...],
+    flat: FloatArray,
+    fwhm: FloatArray,
+    shown: FloatArray,
+) -> None:
+    """Follow a structure to finer scales, each where one at most four times as wide has `shown`."""
+    for scale in [*block_sizes(_DETAIL * fwhm), 0.5]:
+        allowed = (_DETAIL * fwhm <= 1.5 * scale) & (shown * scale > 0.24) & (fwhm > 1.5 * scale)
+        if scale < 1:
+            allowed = (_DETAIL * fwhm <= 1.5 * scale) & (shown * scale > 0.12)
+        if not allowed.any():
+            continue
+        size, margin = max(int(scale), 1), int(8 * scale)
+        (rows, columns), *_ = ndimage.find_objects(allowed.view(np.uint8))
+        box = tuple(
+            slice(max(side.start - margin, 0) // size * size, side.stop + margin)
+            for side in (rows, columns)
+        )
+        base = flat[box] * np.exp(structure.log_factor[box])
+        pattern = _Pattern(*(image[box] for image in images), base)
+        allowed = allowed[box][::size, ::size]
+        sigma = SMOOTHING * scale / size
+        needed = 2 * np.log(max(allowed.sum() / (2 * sigma**2), 1) / _FALSE_DETAIL)
+        if pattern.follow(size, needed, allowed, sigma) is not None:
+            structure.log_factor[box] += pattern.log_factor
+            shown[box] = np.maximum(shown[box], pattern.shown * size / scale)
 
 
 class _Pattern:
-    """The log of a factor on a `flat` background, made of the residual's significant parts."""
+    """The log of a factor on a `flat` background, made of the residual's significant parts.
+
+    `shown` is the inverse of the least block on which each place had any.
+    """
 
     def __init__(
         self, counts: FloatArray, light: FloatArray, most_light: FloatArray, flat: FloatArray
     ) -> None:
         self._counts, self._light, self._most_light, self._flat = counts, light, most_light, flat
-        self.log_factor, self.variance = np.zeros((2, *flat.shape))
+        self.log_factor, self.variance, self.shown = np.zeros((3, *flat.shape))
         self._weigh(flat)
 
-    def follow(self, size: int, needed: float, allowed: BoolArray) -> bool:
+    def follow(
+        self, size: int, needed: float, allowed: BoolArray, sigma: float = SMOOTHING
+    ) -> BoolArray | None:
         """Correct the factor where the residual, smoothed on blocks of `size`, is significant."""
         seen, expected, variance = (
             rebin(image, size) for image in (self._seen, self._expected, self._variance)
         )
         if size > 1:
             seen = np.minimum(seen, _ceiling(np.maximum(seen, 0.0), expected)[1])
-        seen, total, noise = smooth(seen), np.zeros(seen.shape), np.zeros(seen.shape)
+        seen, total, noise = smooth(seen, sigma), np.zeros(seen.shape), np.zeros(seen.shape)
         for attempt in range(_MOST_PASSES):
             factor = np.exp(total)
-            due = np.maximum(smooth(expected * factor), 1e-100)
-            scatter = np.maximum(smooth(variance * factor, SMOOTHING / np.sqrt(2)), 1e-100)
-            in_counts = due**2 * (4 * np.pi * SMOOTHING**2) / scatter
+            due = np.maximum(smooth(expected * factor, sigma), 1e-100)
+            scatter = np.maximum(smooth(variance * factor, sigma / np.sqrt(2)), 1e-100)
+            in_counts = due**2 * (4 * np.pi * sigma**2) / scatter
             ratio = np.clip(seen / due, 1e-3, 1e6)
             evidence = 2 * in_counts * (ratio * np.log(ratio) - ratio + 1) * allowed
             if evidence.max() < needed:
                 if not attempt:
-                    return False
+                    return None
                 break
             gate = sum(
                 _connected(side & (evidence > 1), evidence > needed)
                 for side in (ratio > 1, ratio < 1)
             )
             total += smooth(
-                gate * np.log((ratio * in_counts + 1) / (in_counts + 1)), 0.7, "nearest"
+                gate * np.log((ratio * in_counts + 1) / (in_counts + 1)), 0.35 * sigma, "nearest"
             )
             noise = np.maximum(noise, gate / (ratio * in_counts + 1))
+        shown = ndimage.maximum_filter(noise > 0, 5)
+        self.shown = np.maximum(self.shown, enlarge(shown / size, size, self._flat.shape))
         noise += (_UNRESOLVED_SHARE * total) ** 2
         self.log_factor += enlarge(total, size, self._flat.shape)
         self.variance = np.maximum(self.variance, enlarge(noise, size, self._flat.shape))
         self._weigh(self._flat * np.exp(self.log_factor))
-        return True
+        return shown
 
     def _weigh(self, background: FloatArray) -> None:
         total = background + self._light
