@@ -63,7 +63,10 @@ def nulls(names: list[str], methods: list[str], seeds: range) -> None:
         for method in methods:
             fits = (fit_truth(make_scene(name, seed), method, seed) for seed in seeds)
             pvalues = np.array(
-                [(field_test(fit.exposures[0]).pvalue, fit.measurements.ks_pvalue[0]) for fit in fits]
+                [
+                    (field_test(fit.exposures[0]).pvalue, fit.measurements.ks_pvalue[0])
+                    for fit in fits
+                ]
             )
             rates = [f"{np.mean(p < 0.05):16.3f} {np.mean(p < 0.5):8.3f}" for p in pvalues.T]
             print(f"{name:12} {method:7}", *rates, flush=True)

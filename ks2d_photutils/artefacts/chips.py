@@ -45,15 +45,20 @@ def relative_exposure(survey: Survey, angle: float, ignored: BoolArray | None) -
     if _PIECES[0] * length > 1.5 * max(counts.shape):
         length = 1.5 * max(counts.shape) / _PIECES[0]
     cos, sin = np.cos(angle), np.sin(angle)
-    corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * counts.shape
-    least = (corners @ [sin, cos]).min() - 1, (corners @ [cos, -sin]).min() - 1
+    middle = (np.array(survey.dataset.shape) / cell - 1) / 2
+    # Strips and pieces are counted from the middle, so that a mirror image has the same.
+    half = np.ceil(np.abs([[sin, cos], [cos / length, sin / length]]) @ (middle + 1)).astype(int)
 
     def turned(y: np.ndarray, x: np.ndarray) -> tuple[FloatArray, FloatArray]:
-        return x * cos + y * sin - np.floor(least[0]), (y * cos - x * sin - least[1]) / length
+        y, x = y - middle[0], x - middle[1]
+        return x * cos + y * sin, (y * cos - x * sin) / length
 
+    # Along an axis, each strip is one row of cells, whether these are odd or even in number.
+    offset = 0.5 * (middle[int(abs(cos) > abs(sin))] % 1 > 0.25)
+    half = half + np.array([offset, -0.5])
     across, along = turned(*np.nonzero(used))
-    shape = int(across.max()) + 2, int(along.max()) + 1
-    home = np.rint(across).astype(int) * shape[1] + along.astype(int)
+    shape = round(2 * half[0]) + 1, round(2 * half[1]) + 1
+    home = (np.rint(across + half[0]) * shape[1] + np.rint(along + half[1])).astype(int)
     seen, area = (
         np.bincount(home, each[used], shape[0] * shape[1]).reshape(shape)
         for each in (np.maximum(counts - known, 0.0), template)
@@ -66,7 +71,7 @@ def relative_exposure(survey: Survey, angle: float, ignored: BoolArray | None) -
     y, x = (np.indices(survey.dataset.shape) + 0.5) / cell - 0.5
     across, along = turned(y, x)
     log_factor, sharp = (
-        ndimage.map_coordinates(each, [across, along - 0.5], order=1, mode="nearest")
+        ndimage.map_coordinates(each, [across + half[0], along + half[1]], order=1, mode="nearest")
         for each in found
     )
     return Chips(np.exp(log_factor), sharp > 0.3)
@@ -79,10 +84,9 @@ def _gaps_and_steps(
     exposed = area > 0.3 * np.median(area[area > 0])
     if np.median(seen[exposed]) < _LEAST_COUNTS / 4:
         return None  # the light is that of sources, and the dark between them is no gap
-    nearest = ndimage.distance_transform_edt(
-        ~exposed, (1, 1e3), return_distances=False, return_indices=True
+    level, area = (
+        _bridged(each, exposed) for each in ((seen + 0.3) / np.maximum(area, 1e-300), area)
     )
-    level, area = ((seen + 0.3) / np.maximum(area, 1e-300))[*nearest], area[*nearest]
     half = round(_BESIDE * fwhm)
     # A median keeps both slopes and steps, and so shows only what is narrow.
     usual = ndimage.median_filter(level, (2 * half + 1, 1), mode="nearest")
@@ -91,12 +95,12 @@ def _gaps_and_steps(
     log_factor = np.log(np.maximum(1 - depth, _DARKEST))
 
     # A step is a change between adjacent bands, beyond the slope on both sides of them.
-    band = max(round(1.5 * fwhm), 3)
+    band = max(round(1.5 * fwhm) // 2 * 2 + 1, 3)
     means = np.log(ndimage.uniform_filter1d(level / np.exp(log_factor), band, 0, mode="nearest"))
     means = np.pad(means, ((4 * band, 4 * band), (0, 0)), "edge")
     below, before, after, above = (
         means[4 * band + shift :][: len(level)]
-        for shift in (-band // 2 - band - 1, -band // 2 - 1, band // 2 + 2, band // 2 + band + 2)
+        for shift in (band // 2 + 2) * np.array([-1, -1, 1, 1]) + [-band, 0, 0, band]
     )
     jump, slopes = after - before, np.array([before - below, above - after]) * (band + 3) / band
     slopes, steps = ndimage.uniform_filter1d(slopes, _PIECES[0]), np.zeros(level.shape)
@@ -122,13 +126,21 @@ def _gaps_and_steps(
     return log_factor, near.astype(float)
 
 
+def _bridged(values: FloatArray, known: BoolArray) -> FloatArray:
+    """Fill in each column between its `known` values, and an empty one from its neighbours."""
+    values, rows, columns = values.copy(), np.arange(len(values)), np.flatnonzero(known.any(axis=0))
+    for k in columns:
+        values[:, k] = np.interp(rows, rows[known[:, k]], values[known[:, k], k])
+    return values[:, columns[np.abs(np.arange(len(values.T))[:, None] - columns).argmin(axis=1)]]
+
+
 def _persistent(values: FloatArray, noise: FloatArray, least: float) -> FloatArray:
     """Return the running median along each strip where it is clearly positive, and elsewhere 0."""
     result, noise = np.zeros(values.shape), ndimage.median_filter(noise, (1, _PIECES[0]))
     # In a crowd, sources make the pieces differ by more than the photons' noise.
-    changes = np.abs(np.diff(values, axis=1, prepend=values[:, 1:2]))
-    scatter = 1.05 * ndimage.median_filter(changes[::2], (7, 5), mode="mirror")
-    scatter = scatter.repeat(2, axis=0)[: len(values)]
+    changes = np.abs(np.diff(np.pad(values, ((0, 0), (3, 3)), "reflect"), axis=1))
+    around = np.lib.stride_tricks.sliding_window_view(changes, 6, axis=1)
+    scatter = 1.05 * ndimage.median_filter(np.median(around, axis=2), (13, 1), mode="mirror")
     longest = max((values.shape[1] - 1) // 2 * 2 - 1, _PIECES[0])
     for n in sorted({min(n, longest) for n in _PIECES}):
         median = ndimage.median_filter(values, (1, n), mode="mirror")

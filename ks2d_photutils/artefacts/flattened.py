@@ -74,7 +74,9 @@ def _is_lumpy(stamp: Stamp, rings: Rings, size: float) -> bool:
 class _Fits:
     """The deviances of round models on a flat level, each of which may adjust the PSF a little."""
 
-    def __init__(self, stamp: Stamp, rings: Rings, size: float, psf_is_known: bool, is_real: bool) -> None:
+    def __init__(
+        self, stamp: Stamp, rings: Rings, size: float, psf_is_known: bool, is_real: bool
+    ) -> None:
         self._stamp, self._rings, self._size = stamp, rings, size
         self._radii = stamp.reach * np.linspace(0, 1, _NODES) ** 1.5
         place = np.interp(stamp.radii[rings.used], self._radii, np.arange(_NODES))

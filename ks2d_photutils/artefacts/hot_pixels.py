@@ -22,9 +22,10 @@ _RING = abs(np.mgrid[-2:3, -2:3]).max(axis=0)
 def hot_pixels(dataset: Dataset) -> BoolArray | None:
     """Mark the pixels that are far brighter than the PSF allows, beside others that are not lit."""
     counts = dataset.pixels.counts
-    # A first cut spares the full test: each must stand well above two opposite neighbours.
+    # A first cut spares the full test: each must stand well above its four neighbours.
     flat, at = counts.ravel(), np.flatnonzero(counts >= _LEAST_COUNTS)
-    beside = (flat.take(at - 1, mode="clip") + flat.take(at + 1, mode="clip")) / 2
+    steps = (-1, 1, -counts.shape[1], counts.shape[1])
+    beside = sum(flat.take(at + step, mode="clip") for step in steps) / 4
     apart = flat[at] - beside > 3 * np.sqrt(beside + 1)
     if not apart.any():
         return None

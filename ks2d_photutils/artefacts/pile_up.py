@@ -81,7 +81,11 @@ def _tops(dataset: Dataset, one_a_frame: float) -> Iterator[tuple[float, float, 
     """
     counts, cell = dataset.pixels.counts, 1
     if one_a_frame:
-        cells = ndimage.uniform_filter(counts, 3) if counts.max() > _LEAST_RATE * one_a_frame else 0 * counts[:1]
+        cells = (
+            ndimage.uniform_filter(counts, 3)
+            if counts.max() > _LEAST_RATE * one_a_frame
+            else 0 * counts[:1]
+        )
         bright = cells > max(_LEAST_RATE * one_a_frame, _LEAST_PEAK / 9)
     else:
         while (cells := rebin(counts, cell)).max() < _LEAST_PEAK:

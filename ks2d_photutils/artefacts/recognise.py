@@ -184,7 +184,7 @@ def _chips(survey: Survey, arcs: BoolArray | None) -> Chips | None:
         if (angle := next(fresh, None)) is None:
             break
         tried.append(angle)
-        earlier = survey
+        earlier, angle = survey, survey.sharpest(angle)
         for normal in (angle, angle + np.pi / 2):
             if (more := relative_exposure(survey, normal, arcs)) is not None:
                 factor, zone = factor * more[0], more[1] if zone is None else zone | more[1]

@@ -87,10 +87,14 @@ class _Band:
     def streak(self, span: BoolArray, plain: BoolArray) -> Streak:
         """Return the streak over a `span` of steps, as the `plain` ones show it."""
         on = span[self.step] & (np.abs(self.across) < 1.5 * self.width)
-        return Streak(self.line, self.rows, self.columns, _profile(self, plain) * span[self.step], on)
+        return Streak(
+            self.line, self.rows, self.columns, _profile(self, plain) * span[self.step], on
+        )
 
 
-def streak_through(dataset: Dataset, x: float, y: float, angle: float, length: float) -> Streak | None:
+def streak_through(
+    dataset: Dataset, x: float, y: float, angle: float, length: float
+) -> Streak | None:
     """Return the streak of a source, if it shows, along columns of some `angle` and `length`."""
     normal = angle + np.pi / 2
     line = Line(normal, x * np.cos(normal) + y * np.sin(normal), 0.0)
@@ -98,7 +102,9 @@ def streak_through(dataset: Dataset, x: float, y: float, angle: float, length: f
     if band.n_steps < 2 * _PARTS:
         return None
     seen, due, area, floor, _ = band.along_core()
-    home = int(np.clip((line.along(np.array(x), np.array(y)) - band.start) / band.width, 0, len(seen) - 1))
+    home = int(
+        np.clip((line.along(np.array(x), np.array(y)) - band.start) / band.width, 0, len(seen) - 1)
+    )
     span, level = _extent(seen, due, area, home, max(round(length / band.width), 1))
     plain = span & ~_sources(seen, due, area, level)[0] & (area > 0)
     # A jet that happens to lie along the columns lights only the nearest part.
@@ -221,7 +227,10 @@ def _extent(
             end = int(np.argmax(total - np.minimum.accumulate(total)))
             start = int(np.argmin(total[: end + 1]))
             # An end is taken only where it is clear.
-            start, end = start * (total[start] < -4), end if total[end] > total[-1] + 4 else len(seen)
+            start, end = (
+                start * (total[start] < -4),
+                end if total[end] > total[-1] + 4 else len(seen),
+            )
         span = (np.arange(len(seen)) >= start) & (np.arange(len(seen)) < end)
     return span, level
 

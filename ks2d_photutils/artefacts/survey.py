@@ -52,8 +52,8 @@ class Survey:
 
     @cached_property
     def fwhm(self) -> float:
-        """The PSF's usual width in cells, and at least two."""
-        return max(self.dataset.psf.typical_fwhm / self.cell, 2.0)
+        """The PSF's usual width in cells, at least two; in steps, so that a near guess gives the same."""
+        return 2.0 ** (round(4 * np.log2(max(self.dataset.psf.typical_fwhm / self.cell, 2.0))) / 4)
 
     @cached_property
     def images(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -94,9 +94,29 @@ class Survey:
             for _ in range(3):
                 stamp = Stamp(self.dataset, *at, 3 * width)
                 weights = stamp.counts * np.exp(-0.5 * (stamp.radii / width) ** 2) + 1e-99
-                at = np.array([np.average(each, weights=weights) for each in np.mgrid[stamp.box][::-1]])
+                at = np.array(
+                    [np.average(each, weights=weights) for each in np.mgrid[stamp.box][::-1]]
+                )
             places.append((float(at[0]), float(at[1])))
         return places
+
+    def sharpest(self, angle: float) -> float:
+        """Return the angle near a line's at which the residual's rows and columns differ most."""
+        y, x = np.nonzero(self.images[2])
+        values, side = self.residual[y, x], max(self.residual.shape)
+        y, x = y - (len(self.residual) - 1) / 2, x - (len(self.residual.T) - 1) / 2
+        step = np.pi / 2 / (3 * side)  # a mirror image has the same choices
+
+        def power(turn: float) -> float:
+            across = x * np.cos(turn) + y * np.sin(turn) + side
+            below = across.astype(np.int64)
+            upper = values * (across - below)
+            sums = np.bincount(below, values - upper, 2 * side + 1) + np.bincount(
+                below + 1, upper, 2 * side + 1
+            )
+            return float(np.sum(ndimage.gaussian_filter1d(sums, 1.0) ** 2))
+
+        return max(step * (round(angle / step) + np.arange(-8, 9)), key=power)
 
     @cached_property
     def lines(self) -> list[Line]:

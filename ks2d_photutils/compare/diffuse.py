@@ -53,7 +53,9 @@ def planted(
     (y, x), rows, light = np.indices(counts.shape), [], np.zeros(counts.shape)
     while free.any() and len(rows) < most:
         y0, x0 = rng.choice(np.argwhere(free)) + rng.uniform(-0.5, 0.5, 2)
-        squares = [(x - x0 + a) ** 2 + (y - y0 + b) ** 2 for a in (-0.29, 0.29) for b in (-0.29, 0.29)]
+        squares = [
+            (x - x0 + a) ** 2 + (y - y0 + b) ** 2 for a in (-0.29, 0.29) for b in (-0.29, 0.29)
+        ]
         psf = np.mean((1 + np.array(squares) / 1.5**2) ** -1.5, axis=0) / (2 * np.pi * 1.5**2)
         flux, sky = 100.0, level[round(y0), round(x0)]
         for _ in range(10):

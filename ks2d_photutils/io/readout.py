@@ -40,7 +40,9 @@ def read_readout(
         seconds = min(seconds or np.inf, events.time_span)
     chips = [] if events is None else _from_columns(hdu, events)
     chips = chips or _from_roll(headers, observation, instrument)
-    return Readout(pixel, rows * pixel, seconds / frame if frame else 0.0, np.reshape(chips, (-1, 3)))
+    return Readout(
+        pixel, rows * pixel, seconds / frame if frame else 0.0, np.reshape(chips, (-1, 3))
+    )
 
 
 def _number(headers: Sequence[fits.Header], key: str) -> float | None:
@@ -79,7 +81,9 @@ def _from_roll(
         return []
     axis = complex(*observation.to_file(*np.array(observation.axis)))
     if observation.wcs is None:  # DETX and DETY, which lie along the chips' sides
-        return [(a, axis.real, axis.imag) for a in (np.pi / 2, 0.0)[: 1 + (instrument.name != "pn")]]
+        return [
+            (a, axis.real, axis.imag) for a in (np.pi / 2, 0.0)[: 1 + (instrument.name != "pn")]
+        ]
     west, north = west_and_north(observation.wcs, np.array(observation.axis))
 
     def on_pixels(degrees: float) -> complex:
@@ -94,7 +98,9 @@ def _from_roll(
         used = set(header_text("DETNAM", *headers).upper().partition("-")[2]) or set("IS")
         across, shift = on_pixels(90 - roll), _number(headers, "SIM_Z")
         scale = observation.pixel_size / observation._arcseconds
-        between = axis + across * scale * _ARCSECONDS * (0.0 if shift is None else _BETWEEN_ARRAYS - shift)
+        between = axis + across * scale * _ARCSECONDS * (
+            0.0 if shift is None else _BETWEEN_ARRAYS - shift
+        )
         for names, direction, side in (("I0123", on_pixels(-roll), -1), ("S456789", across, 1)):
             if used & set(names):
                 chips.append((direction, between + side * across * (shift is not None)))

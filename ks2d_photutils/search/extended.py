@@ -46,7 +46,9 @@ def with_extended_sources(measured: Measured, criteria: Criteria, seed: int) -> 
     bare = with_best_shares(bare.with_sources(named(bare.sources)), criteria.shares, new)
     bare, more = measure(bare, criteria, seed, only=new)
     new &= more.expected_false <= criteria.allowed
-    both = (np.concatenate([vars(measured[1])[name], each[new]]) for name, each in vars(more).items())
+    both = (
+        np.concatenate([vars(measured[1])[name], each[new]]) for name, each in vars(more).items()
+    )
     return with_taken_from_background(model, bare.sources[new]), Measurements(*both)
 
 

@@ -62,7 +62,9 @@ def first_look(observation: Observation, settings: Settings) -> FirstLook:
 
     def cleared(shape: PSFShape | None) -> tuple[Dataset, Artefacts]:
         psf = dataset.psf if shape is None else shape.family.psf(shape.parameters)
-        return recognise(dataset.with_psf(psf), mission, psf_is_known=is_known, chips=chips, unexposed=unexposed)
+        return recognise(
+            dataset.with_psf(psf), mission, psf_is_known=is_known, chips=chips, unexposed=unexposed
+        )
 
     shape = first_shape(dataset) if is_measured else PSFShape.prior(choice.family)
     # Most fields have no artefact, so a spare thread can start on the background.

@@ -65,7 +65,9 @@ def reviewed(model: FieldModel, criteria: Criteria, n_backgrounds: int) -> Field
         thresholds = criteria.thresholds(model)
         peaks = find_peaks(model, thresholds)
         if number <= n_backgrounds:
-            suspected = peaks.sources[peaks.gains > SUSPICIOUS * peaks.certain]
+            # Faint sources must not pass for clumps, and so these count as if there were none.
+            gains = peaks.gains * (1 + model.clump_variance(peaks.sources))
+            suspected = peaks.sources[gains > SUSPICIOUS * peaks.certain]
             old, model = model, with_fitted_background(model, suspected=suspected)
             model.sources[_shift(old, model, model.sources) > _NOTICEABLE, STATUS] = PENDING
             moved = _shift(old, model, np.concatenate([peaks.sources, model.sources]), False)

@@ -76,7 +76,7 @@ def test_a_slight_psf_error_of_a_very_bright_source_is_not_poor(judged):
 
 
 def test_an_excess_that_the_psf_could_explain_is_still_named(judged):
-    expected = sky([*X, 18], [*Y, 21], [1e5, 300, 250, 200, 600])
+    expected = sky([*X, 18], [*Y, 21], [1e5, 300, 250, 200, 400])
     table = judged(expected, init=Table({"x": X, "y": Y}), search=False)
     strongest = table.meta["findings"]["residuals"][0]
     assert (strongest["cause"], strongest["near"]) == ("psf", 1)

@@ -18,6 +18,7 @@ _UNRESOLVED = 0.1  # relative error left under a source by structure too fine to
 # The relative error of a first guess, with structure and without. Each fit then sets its own level.
 _GUESSED_STRUCTURE, _GUESSED_LEVEL = 3.0, 0.3
 _LEAST_LEFT = 0.02  # of a background, under a source that is taken from it
+_MOST_CLUMPIER = 3.0  # times; what is left keeps the clumps of the whole
 _GUESSED_BLOCK = 1.5  # FWHM
 # Cells a side: at first, and at most where the first show that finer ones are needed.
 _FEW_CELLS, _MOST_CELLS = 160, 700
@@ -55,7 +56,8 @@ def with_taken_from_background(model: FieldModel, new: FloatArray) -> FieldModel
             template = dataset.binned(old.size)[1]
             taken = _light(model, old.size, d, new) / np.maximum(template, 1e-99)
             factor = np.maximum(old.factor - taken, _LEAST_LEFT * old.factor)
-            backgrounds[d] = old._replace(factor=factor, clumps=old.clumps * old.factor / factor)
+            clumps = old.clumps * np.minimum(old.factor / factor, _MOST_CLUMPIER)
+            backgrounds[d] = old._replace(factor=factor, clumps=clumps)
     return model.with_backgrounds(*backgrounds).with_sources(np.vstack([model.sources, new]))
 
 
@@ -89,7 +91,9 @@ def with_relative_backgrounds(model: FieldModel, datasets: Iterable[int]) -> Fie
         factor = old.factor * np.exp(found.log_factor)
         factor *= _best_level(counts, light, factor * template)
         error = np.sqrt(np.maximum(old.error, _UNRESOLVED) ** 2 + found.variance)
-        backgrounds[d] = Background(factor, error, size, float(np.vdot(factor, template)), old.clumps)
+        backgrounds[d] = Background(
+            factor, error, size, float(np.vdot(factor, template)), old.clumps
+        )
     return model.with_backgrounds(*backgrounds)
 
 
@@ -130,7 +134,10 @@ def _light(model: FieldModel, size: int, d: int, sources: FloatArray) -> FloatAr
     """Return the light of some sources in cells, without what the dataset holds as known."""
     if not len(sources):
         return 0.0
-    light, known = model.with_sources(sources).images(size, d, NEGLIGIBLE)[1], model.datasets[d].pixels.known
+    light, known = (
+        model.with_sources(sources).images(size, d, NEGLIGIBLE)[1],
+        model.datasets[d].pixels.known,
+    )
     return np.maximum(light - rebin(known, size), 0.0) if len(known) else light
 
 

@@ -12,17 +12,22 @@ from ...data.grid import enlarge, rebin
 
 _SIGMA = 0.6  # FWHM: the band is a Gaussian of this width, less one twice as wide
 _BAND = 0.45 / (4 * np.pi)  # the sum of that filter's squares, for a sigma of 1
-_WINDOW = 6.0  # times the band's sigma, that of the area over which its power is averaged
-# Noise alone scatters the mean deviation in that area by 12%; this is kept clear of it.
-_MARGIN = 1.25
-# A fitted point takes the tip of a knot with it. Set on simulated remnants.
-_TIPS = 1.5
+# Times the band's sigma, those of the areas over which its power is averaged. The wider shows
+# weaker clumps, and those of a remnant's faint parts.
+_WINDOWS = 6.0, 15.0
+_MARGIN = 1.2  # over that width: the share of the noise that chance adds to it in one place of 20
+# Clumps are log-normal, and only those of about so many standard deviations could pass for sources.
+_RARE = 3.5
 _PSF_ERROR = 0.2  # of a point source's light, that may be left behind
-_MOST = 1.0
+_MOST = 0.5  # beyond this rms, what was measured is sources and edges
 
 
 def measure_clumps(
-    counts: FloatArray, points: FloatArray, template: FloatArray, factor: FloatArray, fwhm: FloatArray
+    counts: FloatArray,
+    points: FloatArray,
+    template: FloatArray,
+    factor: FloatArray,
+    fwhm: FloatArray,
 ) -> FloatArray:
     """Return the clumps of a background, ``factor * template``, in each cell.
 
@@ -37,11 +42,15 @@ def measure_clumps(
         sigma = max(_SIGMA * float(np.median(fwhm[own])) / size, 1.0)
         found = _in_band(*(rebin(weight * image, size) for image in images), sigma)
         clumps[own] = enlarge(found, size, counts.shape)[own]
-    return np.clip(_TIPS * _SIGMA / np.sqrt(_BAND) * clumps, 0.0, _MOST)
+    return np.expm1(_RARE * np.clip(_SIGMA / np.sqrt(_BAND) * clumps, 0.0, _MOST)) / _RARE
 
 
 def _in_band(
-    light: FloatArray, template: FloatArray, background: FloatArray, variance: FloatArray, sigma: float
+    light: FloatArray,
+    template: FloatArray,
+    background: FloatArray,
+    variance: FloatArray,
+    sigma: float,
 ) -> FloatArray:
     """Return the local rms of the band beyond the noise, as a share of the background."""
 
@@ -55,8 +64,9 @@ def _in_band(
     noise = np.sqrt(2 / np.pi * _BAND * smooth(variance, 1)) / (sigma * near * level)
     weight = (template > 0) / (noise + 0.1)
     cell = max(int(2 * sigma), 1)
-    seen, due, total = (
-        smooth(rebin(weight * each, cell), _WINDOW / cell) for each in (np.abs(band), noise, 1.0)
-    )
-    excess = np.sqrt(np.pi / 2 * np.maximum(seen**2 - (_MARGIN * due) ** 2, 0.0)) / (total + 1e-100)
-    return enlarge(excess, cell, light.shape)
+    sums, found = [rebin(weight * each, cell) for each in (np.abs(band), noise, 1.0)], []
+    for window in _WINDOWS:
+        seen, due, total = (smooth(each, window / cell) for each in sums)
+        excess = np.maximum(seen**2 - ((1 + _MARGIN / window) * due) ** 2, 0.0)
+        found.append(np.sqrt(np.pi / 2 * excess) / (total + 1e-100))
+    return enlarge(np.max(found, axis=0), cell, light.shape)

@@ -70,11 +70,11 @@ def fit_structure(
     pattern = _Pattern(*(rebin(image, cell) for image in (*images, base)))
     elements = np.count_nonzero(flat) / (2 * SMOOTHING**2)
 
-    def follow(size: int, discount: float) -> BoolArray | None:
+    def follow(size: int, discount: float) -> bool:
         needed = 2 * np.log(max(elements / size**2, 1) / _FALSE_STRUCTURE) - discount
         return pattern.follow(size // cell, needed, finest[::size, ::size] <= 1.5 * size)
 
-    found = [size for size in sizes if follow(size, 0.0) is not None]
+    found = [size for size in sizes if follow(size, 0.0)]
     if not found:
         return None if trend is None else Structure(trend, np.zeros(flat.shape), np.inf)
     for size in sizes:
@@ -100,9 +100,9 @@ def _add_detail(
 ) -> None:
     """Follow a structure to finer scales, each where one at most four times as wide has `shown`."""
     for scale in [*block_sizes(_DETAIL * fwhm), 0.5]:
-        allowed = (_DETAIL * fwhm <= 1.5 * scale) & (shown * scale > 0.24) & (fwhm > 1.5 * scale)
-        if scale < 1:
-            allowed = (_DETAIL * fwhm <= 1.5 * scale) & (shown * scale > 0.12)
+        # The whole field has been tried on the blocks of a FWHM, unless that is under a cell.
+        is_new = (_DETAIL * fwhm <= 1.5 * scale) & ((fwhm > 1.5 * scale) | (scale < 1))
+        allowed = is_new & (shown * scale > 0.2) & (flat > 0)
         if not allowed.any():
             continue
         size, margin = max(int(scale), 1), int(8 * scale)
@@ -116,7 +116,7 @@ def _add_detail(
         allowed = allowed[box][::size, ::size]
         sigma = SMOOTHING * scale / size
         needed = 2 * np.log(max(allowed.sum() / (2 * sigma**2), 1) / _FALSE_DETAIL)
-        if pattern.follow(size, needed, allowed, sigma) is not None:
+        if pattern.follow(size, needed, allowed, sigma):
             structure.log_factor[box] += pattern.log_factor
             shown[box] = np.maximum(shown[box], pattern.shown * size / scale)
 
@@ -136,7 +136,7 @@ class _Pattern:
 
     def follow(
         self, size: int, needed: float, allowed: BoolArray, sigma: float = SMOOTHING
-    ) -> BoolArray | None:
+    ) -> bool:
         """Correct the factor where the residual, smoothed on blocks of `size`, is significant."""
         seen, expected, variance = (
             rebin(image, size) for image in (self._seen, self._expected, self._variance)
@@ -153,7 +153,7 @@ class _Pattern:
             evidence = 2 * in_counts * (ratio * np.log(ratio) - ratio + 1) * allowed
             if evidence.max() < needed:
                 if not attempt:
-                    return None
+                    return False
                 break
             gate = sum(
                 _connected(side & (evidence > 1), evidence > needed)
@@ -169,7 +169,7 @@ class _Pattern:
         self.log_factor += enlarge(total, size, self._flat.shape)
         self.variance = np.maximum(self.variance, enlarge(noise, size, self._flat.shape))
         self._weigh(self._flat * np.exp(self.log_factor))
-        return shown
+        return True
 
     def _weigh(self, background: FloatArray) -> None:
         total = background + self._light
@@ -192,7 +192,7 @@ def _ceiling(seen: FloatArray, template: FloatArray) -> tuple[FloatArray, FloatA
     """Return the local mean without the peaks, and the level above which a block is one."""
     # One count's worth of the mean keeps empty parts above zero.
     prior = 1 / (4 * np.pi * SMOOTHING**2)
-    weight = smooth(template) + prior * template.sum() / (seen.sum() + 0.5)
+    weight = smooth(template) + prior * template.sum() / (seen.sum() + 0.5) + 1e-100
     for _ in range(_CLIPPINGS):
         mean = (smooth(seen) + prior) / weight * template
         ceiling = 1.5 * mean + 5 * np.sqrt(1.5 * mean) + 3
