@@ -23,6 +23,7 @@ _HOMES = {
     "count_rates": "rates",
     "detect_file": "pipeline",
     "detect_files": "batch",
+    "inject_file": "injection",
     "ks2d_1samp": "stats",
     "ks2d_2samp": "stats",
     "luminosities": "rates",

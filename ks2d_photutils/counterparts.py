@@ -12,10 +12,12 @@ from astropy.wcs import WCS
 from ._typing import FloatArray, IntArray
 from ._utils.notes import tell, with_notes
 from .data.coordinates import (
+    add_sky_errors,
     carried_over,
     column_values,
     pixel_positions,
     pixel_to_icrs,
+    position_covariances,
     sky_to_pixel,
 )
 from .data.observation import Length, length_in_pixels, pixel_scale
@@ -39,7 +41,8 @@ class CounterpartMatch:
     ----------
     table : `~astropy.table.QTable`
         The sources, with ``x_corrected`` and ``y_corrected`` (and ``ra_corrected`` and
-        ``dec_corrected`` with a WCS); ``counterpart``, its name or else its row from 1;
+        ``dec_corrected`` with a WCS, when the errors on the sky include the offset's);
+        ``counterpart``, its name or else its row from 1;
         ``separation`` after the correction, in arcseconds or else pixels; and ``p_match``, the
         chance that the pair is real. The last three are masked where there is no match.
         ``meta["boresight"]`` holds the numbers below.
@@ -114,7 +117,9 @@ def match_counterparts(
         raise InputError("The table does not record its PSF's width. Give max_offset.")
     reach = _USUAL_REACH * result.meta["fwhm"] if max_offset is None else max_offset
     reach = _length(reach, "max_offset", wcs)
-    places, covariance = np.column_stack(pixel_positions(result)), _covariances(result)
+    if not {"x_err", "y_err"} <= set(result.colnames):
+        raise InputError("The sources need the columns x_err and y_err, to weigh the matches by.")
+    places, covariance = np.column_stack(pixel_positions(result)), position_covariances(result)
     others, errors, names = _read_counterparts(counterparts, wcs, result.meta)
     if counterpart_error is not None:
         errors[:] = _length(counterpart_error, "counterpart_error", wcs)
@@ -145,6 +150,7 @@ def match_counterparts(
     if wcs is not None:
         sky = pixel_to_icrs(wcs, *corrected.T)
         result["ra_corrected"], result["dec_corrected"] = sky.ra.deg * u.deg, sky.dec.deg * u.deg
+        add_sky_errors(result, wcs, np.nan_to_num(shift.covariance))
         gaps = gaps.value * (pixel_scale(wcs) * u.deg).to(u.arcsec)
         to_sky = east_and_north(wcs, places[usable].mean(axis=0) if len(usable) else np.zeros(2))
         sky_offset = to_sky @ shift.value * u.arcsec
@@ -174,17 +180,6 @@ def _length(value: Length, name: str, wcs: WCS | None) -> float:
     if not 0 <= pixels < np.inf:
         raise InputError(f"{name} is {value!r}. Give a finite length, 0 or more.")
     return pixels
-
-
-def _covariances(table: Table) -> FloatArray:
-    """Return each position's covariance; NaN where it has none."""
-    if not {"x_err", "y_err"} <= set(table.colnames):
-        raise InputError("The sources need the columns x_err and y_err, to weigh the matches by.")
-    x, y = (column_values(table[name]) for name in ("x_err", "y_err"))
-    x = np.where((x > 0) & (y > 0), x, np.nan)
-    corr = column_values(table["xy_corr"]) if "xy_corr" in table.colnames else 0.0
-    xy = np.clip(np.nan_to_num(corr), -0.999, 0.999) * x * y
-    return np.array([[x**2, xy], [xy, y**2]]).transpose(2, 0, 1)
 
 
 def _read_counterparts(

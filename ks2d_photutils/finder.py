@@ -95,6 +95,8 @@ class KS2DStarFinder(StarFinderBase):
         default they are the mission's.
     use_time : bool, optional
         Also deblend sources of which one flares.
+    keep_pointing : bool, optional
+        Fit no offsets between several files.
 
     See Also
     --------
@@ -147,13 +149,14 @@ class KS2DStarFinder(StarFinderBase):
         threads: int | None = None,
         bands: Any = "auto",
         use_time: bool = False,
+        keep_pointing: bool = False,
     ) -> None:
         self.psf, self.threshold = psf_and_threshold(psf, fwhm, threshold)
         self.fwhm, self.method, self.false_alarm = fwhm, method, false_alarm
         self.background, self.exposure, self.gain = background, exposure, gain
         self.local_test, self.seed, self.progress_bar = local_test, seed, progress_bar
         self.exact_psf, self.false_sources, self.threads = exact_psf, false_sources, threads
-        self.bands, self.use_time = bands, use_time
+        self.bands, self.use_time, self.keep_pointing = bands, use_time, keep_pointing
         self.ratio, self.theta, self.sigma_radius = ratio, theta, sigma_radius
         self.sharplo, self.sharphi, self.sharpness_range = sharplo, sharphi, sharpness_range
         self.roundlo, self.roundhi, self.roundness_range = roundlo, roundhi, roundness_range

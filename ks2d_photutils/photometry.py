@@ -38,7 +38,7 @@ class KS2DPhotometry:
     ----------
     psf, fwhm, method, false_alarm, background, exposure, gain, local_test, seed, progress_bar
         As in `KS2DStarFinder`.
-    exact_psf, false_sources, threads, bands, use_time
+    exact_psf, false_sources, threads, bands, use_time, keep_pointing
         As in `KS2DStarFinder`.
     search : bool, optional
         Whether sources may be added and dropped. If not, the result has exactly the rows of
@@ -85,13 +85,14 @@ class KS2DPhotometry:
         fix_positions: bool = False,
         bands: Any = "auto",
         use_time: bool = False,
+        keep_pointing: bool = False,
     ) -> None:
         self.psf, self.fwhm, self.method, self.false_alarm = psf, fwhm, method, false_alarm
         self.background, self.exposure, self.gain = background, exposure, gain
         self.local_test, self.seed, self.progress_bar = local_test, seed, progress_bar
         self.exact_psf, self.false_sources, self.threads = exact_psf, false_sources, threads
         self.search, self.fix_positions = search, fix_positions
-        self.bands, self.use_time = bands, use_time
+        self.bands, self.use_time, self.keep_pointing = bands, use_time, keep_pointing
         Settings.of(self)
         self.results: QTable | None = None
         self.finder_results: QTable | None = None
@@ -166,8 +167,7 @@ class KS2DPhotometry:
             ``weight``. A histogram of the weights is the source's spectrum or light curve, with
             the neighbours and the background taken out; its variance is that of their squares.
         """
-        run = self._run
-        return photon_table(run.analysis, np.asarray(run.found["id"])[np.argsort(run.order)])
+        return photon_table(self._run.analysis, self._run.ids)
 
     @property
     def steps(self) -> QTable:

@@ -20,6 +20,7 @@ __all__ = ["count_rates", "luminosities"]
 
 _EXPOSURE_UNITS = {"s": u.s, "cm2 s": u.cm**2 * u.s, "cm2": u.cm**2, "relative": u.one}
 _LONGEST_OBSERVATION = 1e8  # seconds
+_SUMMED = 30.0  # live times: more than a sum of maps in seconds, and less than any area in cm2
 
 
 def count_rates(
@@ -70,7 +71,7 @@ def count_rates(
             warnings.simplefilter("ignore", KS2DWarning)  # the fit has given them
             image = np.zeros(np.shape(exposure)) if data is None else data
             observation = as_observation(image, exposure=exposure)
-    if observation is not None and observation.exposure is not None:
+    if observation is not None and (observation.exposure is not None or observation._chip_times):
         shape = list(observation.shape)
         if shape != result.meta.get("grid", {}).get("shape", shape):
             raise InputError("The table is of an image with another shape. Pass the fitted data.")
@@ -118,9 +119,16 @@ def rate_divisors(
     record: dict[str, Any] = {} if seconds is None else {"live_time": float(seconds.value)}
 
     local = np.ones(len(x)) * u.one
+    if observation is not None and observation._chip_times is not None and len(x):
+        local = (
+            observation._chip_times.shares(*observation.to_file(x, y))
+            @ observation._chip_times.live
+            * u.one
+        )
+    on_chip = local
     if observation is not None and observation.exposure is not None:
         peak = float(observation.exposure.max())
-        unit = _exposure_unit(exposure_unit, observation.exposure_unit, peak, seconds)
+        unit = _exposure_unit(exposure_unit, observation, peak, seconds)
         widths = np.broadcast_to(fwhm, len(x))
         height, width = observation.shape
         # A row with no position compares as false.
@@ -139,7 +147,7 @@ def rate_divisors(
         local = local * seconds
     if local.unit.is_equivalent(u.s):
         return {"rate": local.to(u.s)}, record
-    plain = {} if seconds is None else {"rate": np.ones(len(x)) * seconds}
+    plain = {} if seconds is None else {"rate": on_chip * seconds}
     return plain | {"photon_flux": local.to(u.cm**2 * u.s)}, record
 
 
@@ -166,12 +174,7 @@ def luminosities(
         alone, not of the distance or the spectrum.
     """
     result = QTable(table, copy=True)
-    distance = _positive(distance, u.cm, "distance", "a length such as '2.2 kpc'", bare=False)
-    meaning = "erg / cm2 a count, or the mean energy of a photon"
-    factor = _without_counts(_quantity(conversion))
-    per_photon = factor.unit.is_equivalent(u.erg)
-    name, unit = ("photon_flux", u.erg) if per_photon else ("rate", u.erg / u.cm**2)
-    factor = _positive(factor, unit, "conversion", meaning, shown=conversion)
+    name, factor = conversion_factor(conversion)
     if name not in result.colnames:
         remedy = (
             "Give the mean energy of a photon as the conversion, or a live time to count_rates."
@@ -180,12 +183,33 @@ def luminosities(
         )
         raise InputError(f"The table has no column {name}. {remedy}")
     measured = _without_counts(u.Quantity([result[name], result[f"{name}_err"]]))
-    luminosity = 4 * np.pi * distance**2 * factor * measured
+    luminosity = sphere_area(distance) * factor * measured
     if not luminosity.unit.is_equivalent(u.erg / u.s):
         raise InputError(f"The column {name} is in {result[name].unit}. Luminosities need counts.")
     _add(result, "luminosity", luminosity.to(u.erg / u.s))
-    result.meta["luminosities"] = {"distance": str(distance.to(u.pc)), "conversion": str(factor)}
+    result.meta["luminosities"] = {
+        "distance": str(u.Quantity(distance).to(u.pc)),
+        "conversion": str(factor),
+    }
     return result
+
+
+def conversion_factor(conversion: Any) -> tuple[str, u.Quantity]:
+    """Return the column that a conversion to energy flux applies to, and its factor."""
+    factor = _without_counts(_quantity(conversion))
+    per_photon = factor.unit.is_equivalent(u.erg)
+    name, unit = ("photon_flux", u.erg) if per_photon else ("rate", u.erg / u.cm**2)
+    meaning = "erg / cm2 a count, or the mean energy of a photon"
+    return name, _positive(factor, unit, "conversion", meaning, shown=conversion)
+
+
+def sphere_area(distance: Any) -> u.Quantity:
+    """Return the area over which the light of a source at some distance is spread."""
+    return (
+        4
+        * np.pi
+        * _positive(distance, u.cm, "distance", "a length such as '2.2 kpc'", bare=False) ** 2
+    )
 
 
 def _counts(table: QTable) -> u.Quantity:
@@ -206,7 +230,7 @@ def _is_exposure(unit: u.UnitBase) -> bool:
 
 
 def _exposure_unit(
-    given: Any, own: u.UnitBase | None, peak: float, seconds: u.Quantity | None
+    given: Any, observation: Observation, peak: float, seconds: u.Quantity | None
 ) -> u.UnitBase:
     """Return the unit that the user gave, or else the map's own, or else the one it looks like."""
     choices = "'s', 'cm2 s', 'cm2' or 'relative'"
@@ -216,6 +240,7 @@ def _exposure_unit(
         if unit is None or not _is_exposure(unit):
             raise InputError(f"exposure_unit is {given!r}. Choose {choices}.")
         return unit
+    own = observation.exposure_unit
     unit = u.one if own is None else _without_counts(1 * own).unit
     if unit != u.one and _is_exposure(unit):
         # A map that was divided by its peak often keeps its header.
@@ -228,12 +253,16 @@ def _exposure_unit(
     if unit != u.one:
         note(f"The exposure map's unit, {own}, is none of exposure, so its peak was used to tell.")
     live_times = np.nan if seconds is None else peak / seconds.value
-    if peak <= RELATIVE_PEAK:
-        return u.one
-    if 0.3 <= live_times <= 1.1:
-        return u.s
-    if live_times > 3 or peak > _LONGEST_OBSERVATION:
-        return _EXPOSURE_UNITS["cm2 s"]
+    # SAS's maps are in seconds, and are often added over cameras and visits under one header.
+    most = _SUMMED if str(observation.meta.get("telescope")).upper().startswith("XMM") else 1.1
+    guess = "cm2 s" if live_times > 3 or peak > _LONGEST_OBSERVATION else ""
+    guess = "relative" if peak <= RELATIVE_PEAK else "s" if 0.3 <= live_times <= most else guess
+    if guess:
+        say = tell if guess != "relative" and 1.1 < live_times < _SUMMED else note
+        say(
+            f"The exposure map has no unit and peaks at {peak:.4g}, so it was taken as '{guess}'. --exposure-unit replaces that."
+        )
+        return _EXPOSURE_UNITS[guess]
     raise InputError(
         f"The exposure map peaks at {peak:.4g}, which does not show its unit. {remedy}"
     )

@@ -21,6 +21,7 @@ LAYERS = [
     {"compare", "io", "plot"},
     {"report"},
     {"batch", "pipeline", "reproduce"},
+    {"injection"},
     {"cli"},
     {"__init__", "__main__"},
 ]

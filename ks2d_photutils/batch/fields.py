@@ -18,6 +18,7 @@ from .._utils.interrupts import is_interrupt
 from ..errors import InputError
 from ..io.fitsfile import FilePath, split_hdu
 from ..pipeline import detect_file, file_stem
+from ..pipeline.lists import is_position
 from ..pipeline.options import FILE_OPTIONS, Options
 from ..psf.profile import model_profile
 from ..psf.sky import PSFSizeMap, SkyPSF
@@ -76,13 +77,16 @@ def fit_field(job: Job) -> QTable | str:
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            table = detect_file(job.path, **job.options).table
+            detection = detect_file(job.path, **job.options)
         except InputError as error:
             return str(error)
         except Exception as error:  # whatever one file does, the rest go on
             if is_interrupt(error):
                 raise
             return f"{type(error).__name__}: {error}"
+    table = detection.table
+    if detection.upper_limits is not None:
+        table.meta["upper_limits"] = detection.upper_limits  # until it is kept in its own file
     table.meta["n_sources"] = len(table)  # shows a copy that was cut short
     table.meta["warnings"] = list(dict.fromkeys(str(each.message) for each in caught))
     return table
@@ -95,6 +99,7 @@ def _file_options(options: dict[str, Any]) -> list[str]:
         for name in FILE_OPTIONS
         if isinstance(named.get(name), str | os.PathLike)
         and (name, named[name]) != ("init", "lucy")
+        and not is_position(named[name])
     ]
 
 

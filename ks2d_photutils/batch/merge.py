@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 from astropy.table import Column, QTable, Table, vstack
 
+from ..flags import SourceFlag
 from .links import link_sources
 
 
@@ -14,9 +15,23 @@ def merge_catalogues(catalogues: dict[str, QTable], pointing_error: float | None
     A column whose unit differs between fields loses it, and gains a ``_unit`` column beside it.
     ``source_id`` and ``p_chance`` come last; `pointing_error` is for them, in degrees.
     """
+    table = _stacked(catalogues)
+    table["source_id"], p_chance = link_sources(list(catalogues.values()), pointing_error)
+    table["p_chance"] = Column(p_chance, format=".2g")
+    return table
+
+
+def merge_limits(limits: dict[str, QTable]) -> QTable:
+    """Stack the fields' upper limits, without the positions that a field does not cover."""
+    table = _stacked({k: v[v["flags"] & SourceFlag.NO_DATA == 0] for k, v in limits.items()})
+    table.meta = next(({"confidence": each.meta["confidence"]} for each in limits.values()), {})
+    return table
+
+
+def _stacked(tables: dict[str, QTable]) -> QTable:
     parts = []
-    for file, catalogue in catalogues.items():
-        part = Table(catalogue)
+    for file, table in tables.items():
+        part = Table(table)
         part.meta = {}
         part.add_column(np.full(len(part), file), name="file", index=0)
         if "counterpart" in part.colnames:  # a name in one list, a row number in another
@@ -25,10 +40,7 @@ def merge_catalogues(catalogues: dict[str, QTable], pointing_error: float | None
     parts = [part for part in parts if len(part)] or parts[:1]
     _reconcile(parts)
     parts = parts or [Table(names=["file", "id"], dtype=[str, int])]
-    table = QTable(vstack(parts, join_type="outer", metadata_conflicts="silent"))
-    table["source_id"], p_chance = link_sources(list(catalogues.values()), pointing_error)
-    table["p_chance"] = Column(p_chance, format=".2g")
-    return table
+    return QTable(vstack(parts, join_type="outer", metadata_conflicts="silent"))
 
 
 def _reconcile(parts: list[Table]) -> None:

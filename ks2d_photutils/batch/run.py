@@ -20,15 +20,21 @@ from ..io.atomic import atomic_files, check_outputs
 from ..io.fitsfile import FilePath
 from ..pipeline import in_words
 from ..pipeline.options import Options
-from ..pipeline.outputs import catalogue_copies, check_not_inputs, leftovers, listed_outputs
+from ..pipeline.outputs import (
+    UPPER_LIMITS,
+    catalogue_copies,
+    check_not_inputs,
+    leftovers,
+    listed_outputs,
+)
 from .fields import Job, check_shared_files, fingerprint, fit_field, make_job
-from .merge import merge_catalogues
-from .workers import Results, run_here, run_on_dask, run_on_processes
+from .merge import merge_catalogues, merge_limits
+from .workers import check_workers, run_jobs
 
 OUTPUTS = _SOURCES, _FIELDS = ("sources.ecsv", "fields.ecsv")
-_KEPT = "fields"
+_KEPT, _LIMITS = "fields", ".limits.ecsv"
 # A batch keeps only the catalogue of each field, and these need its whole fit.
-_FOR_ONE_FIELD = ("sensitivity", "upper_limits", "photons", "report")
+_FOR_ONE_FIELD = ("sensitivity", "spectra", "photons", "report")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +51,13 @@ class BatchResult:
         A row for each file: ``file``; ``status`` (done, reused or failed); ``n_sources``; the whole
         field's ``ks_pvalue``; ``catalogue``, the name of its own; ``message``, its warnings or
         why it failed; and its absolute ``path``.
+    upper_limits : `~astropy.table.QTable` or None
+        With that option, every field's limits at the listed positions that it covers.
     """
 
     table: QTable
     fields: QTable
+    upper_limits: QTable | None = None
 
 
 def detect_files(
@@ -90,7 +99,7 @@ def detect_files(
     **options
         As for `~ks2d_photutils.detect_file`. In the name of a map, PSF or list, ``{dir}`` and
         ``{stem}`` stand for each file's folder and its name without suffixes. ``format`` is
-        that of more copies of the merged catalogue. ``sensitivity``, ``upper_limits``, ``photons``
+        that of more copies of the merged catalogue. ``sensitivity``, ``spectra``, ``photons``
         and ``report`` are refused.
 
     Returns
@@ -102,10 +111,16 @@ def detect_files(
     directory = Path(directory).expanduser()
     _check_options(options)
     copies = catalogue_copies(options.get("format"))
-    names, inputs = [*OUTPUTS, *copies], [*files, *Options(**options).files()]
+    asked = options.get("upper_limits") is not None
+    names, inputs = (
+        [*OUTPUTS, *copies, *[UPPER_LIMITS] * asked],
+        [*files, *Options(**options).files()],
+    )
     threads, options = options.get("threads") or 1, Options(**options).changed()
     settings = fingerprint(options)
-    _check_request(files, workers, client)
+    if not files:
+        raise InputError("There are no files. Name at least one image or event list.")
+    check_workers(workers, client)
     pointing = _in_degrees(pointing_error)
     check_shared_files(options)
     check_outputs(directory, OUTPUTS, overwrite=overwrite or _made_with(directory, settings))
@@ -135,7 +150,7 @@ def detect_files(
         initial=len(reused),
         disable=not progress_bar,
     )
-    with bar, closing(_run(pending, workers, client)) as finished:
+    with bar, closing(run_jobs(fit_field, pending, workers, client)) as finished:
         for job, result in finished:
             if not isinstance(result, str):
                 _keep(directory, job.name, result)
@@ -168,15 +183,21 @@ def detect_files(
     }
     if pointing is not None:
         meta["pointing_error_arcsec"] = 3600 * pointing
+    limits = None
+    if asked:
+        kept = (directory / rows[file]["catalogue"] for file in fitted)
+        limits = merge_limits(dict(zip(fitted, map(_kept_limits, kept), strict=True)))
     table.meta = fields.meta = with_notes(meta, notes)
     with atomic_files(directory, names, overwrite=True) as scratch:
         stale = leftovers(directory, names, inputs)
         for name in (_SOURCES, *copies):
             write_catalogue(table, scratch / name)
         write_catalogue(fields, scratch / _FIELDS)
+        if limits is not None:
+            write_catalogue(limits, scratch / UPPER_LIMITS)
     for path in stale:
         path.unlink(missing_ok=True)
-    return BatchResult(table, fields)
+    return BatchResult(table, fields, limits)
 
 
 def _check_options(options: dict[str, Any]) -> None:
@@ -186,15 +207,6 @@ def _check_options(options: dict[str, Any]) -> None:
                 f"A batch writes only catalogues and regions, so it cannot take "
                 f"--{name.replace('_', '-')}. Run ks2d detect (detect_file) on each file for that."
             )
-
-
-def _check_request(files: list[str], workers: int | None, client: Any) -> None:
-    if not files:
-        raise InputError("There are no files. Name at least one image or event list.")
-    if workers is not None and client is not None:
-        raise InputError("Both workers and client were given. A cluster has its own workers.")
-    if workers is not None and not (isinstance(workers, int | np.integer) and workers >= 0):
-        raise InputError(f"workers is {workers!r}. Give a whole number, 0 or more.")
 
 
 def _in_degrees(pointing_error: Any) -> float | None:
@@ -262,15 +274,13 @@ def _made_with(directory: Path, settings: str) -> bool:
     return made_with == settings or bool(made_with and all(fields["status"] == "failed"))
 
 
-def _run(jobs: list[Job], workers: int | None, client: Any) -> Results:
-    if workers == 0 or not jobs:
-        return run_here(fit_field, jobs)
-    if client is not None:
-        return run_on_dask(fit_field, jobs, client)
-    return run_on_processes(fit_field, jobs, workers)
+def _kept_limits(catalogue: Path) -> QTable:
+    return read_catalogue(catalogue.with_suffix(_LIMITS))
 
 
 def _keep(directory: Path, name: str, table: QTable) -> None:
+    if (limits := table.meta.pop("upper_limits", None)) is not None:
+        write_catalogue(limits, directory / _KEPT / f"{name}{_LIMITS}", overwrite=True)
     write_regions(table, directory / _KEPT / f"{name}.reg", overwrite=True)
     write_catalogue(table, directory / _KEPT / f"{name}.ecsv", overwrite=True)
 
@@ -279,6 +289,8 @@ def _kept(directory: Path, name: str) -> Any:
     """Return a finished field's catalogue, or None if it is missing or damaged."""
     with suppress(InputError):
         table = read_catalogue(directory / _KEPT / f"{name}.ecsv")
+        if "upper_limits" in table.meta.get("options", ()):
+            _kept_limits(directory / _catalogue_name(name))
         if len(table) == table.meta.get("n_sources"):
             return table
     return None

@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
+from numbers import Integral
 from typing import Any
 
 from .._utils import worker
@@ -24,6 +25,25 @@ DIED = (
     "a smaller --size or a larger --bin."
 )
 _CONNECTING_SECONDS = 10
+
+
+def check_workers(workers: int | None, client: Any) -> None:
+    """Refuse a choice of workers that cannot be followed."""
+    if workers is not None and client is not None:
+        raise InputError("Both workers and client were given. A cluster has its own workers.")
+    if workers is not None and not (isinstance(workers, Integral) and workers >= 0):
+        raise InputError(f"workers is {workers!r}. Give a whole number, 0 or more.")
+
+
+def run_jobs(
+    function: Callable[[Any], Any], jobs: Sequence[Any], workers: int | None, client: Any
+) -> Results:
+    """Run the jobs through any Dask `client`, or else on some `workers`; here, if those are 0."""
+    if workers == 0 or not jobs:
+        return run_here(function, jobs)
+    if client is not None:
+        return run_on_dask(function, jobs, client)
+    return run_on_processes(function, jobs, workers)
 
 
 def run_here(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Results:

@@ -15,6 +15,7 @@ from ..io.fitsfile import split_hdu
 from ..io.text import read_text
 from ..pipeline import detect_file, file_stem
 from ..pipeline.loading import PER_FILE, options_for_files
+from ..pipeline.options import Options
 from ..pipeline.outputs import check_not_inputs
 from ..pipeline.summary import summarize, titled
 
@@ -25,6 +26,10 @@ def run(command: str, arguments: dict[str, Any]) -> int:
     """Run a subcommand, with one line for each warning and for a refusal."""
     arguments.setdefault("progress_bar", sys.stderr.isatty())
     with _plain_warnings():
+        for flag in dict.fromkeys(arguments.pop("repeated", ())):
+            _say("warning", f"{flag} was given more than once; the last is used.")
+        if len(arguments.get("conversion", ())) == 1:
+            (arguments["conversion"],) = arguments["conversion"]
         try:
             return _COMMANDS[command](**arguments) or 0
         except BrokenPipeError:
@@ -40,20 +45,49 @@ def _detect(
     paths: list[str], command_line: str, output: str = "", overwrite: bool = False, **options: Any
 ) -> None:
     output, bar = output or f"ks2d-{file_stem(paths[0])}", options.pop("progress_bar")
-    for path in paths:
-        split_hdu(path)
-    for name in PER_FILE:
-        if name in options and 1 in (len(paths), len(options[name])):
-            *others, options[name] = options[name]
-            if others:
-                flag = f"--{name.replace('_', '-')}"
-                _say("warning", f"{flag} was given more than once for one file; the last is used.")
-    each = options_for_files(options, len(paths))
+    each = _checked(paths, options)
     check_outputs(output, names := each[0].outputs(), overwrite=overwrite)
     check_not_inputs(output, names, [*paths, *(file for own in each for file in own.files())])
     detection = detect_file(paths, progress_bar=bar, **options)
     names = detection.write(output, overwrite=overwrite, command=command_line)
     print(summarize(detection.table, _told))
+    _wrote(output, names)
+
+
+def _checked(paths: list[str], options: dict[str, Any]) -> list[Options]:
+    """Return each file's options. Of those that one file was given twice, keep the last."""
+    for path in paths:
+        split_hdu(path)
+    for name in PER_FILE:
+        # One event list may have a map for each band.
+        if name in options and 1 in (len(paths) + (name == "exposure"), len(options[name])):
+            *others, options[name] = options[name]
+            if others:
+                flag = f"--{name.replace('_', '-')}"
+                _say("warning", f"{flag} was given more than once for one file; the last is used.")
+    return options_for_files(options, len(paths))
+
+
+def _inject(
+    paths: list[str],
+    output: str = "",
+    overwrite: bool = False,
+    scheduler: str | None = None,
+    **options: Any,
+) -> None:
+    from .. import injection
+
+    output = output or f"ks2d-{file_stem(paths[0])}-inject"
+    own = {
+        name: options.pop(name)
+        for name in ("counts", "rounds", "workers", "progress_bar")
+        if name in options
+    }
+    _checked(paths, options)
+    check_outputs(output, injection.OUTPUTS, overwrite=overwrite)
+    result = injection.inject_file(paths, client=scheduler, **own, **options)
+    names = result.write(output, overwrite=overwrite)
+    print(titled(result.completeness))
     _wrote(output, names)
 
 
@@ -104,6 +138,7 @@ def _reproduce(output: str = "ks2d-reproduce", **options: Any) -> None:
 
 _COMMANDS: dict[str, Any] = {
     "detect": _detect,
+    "inject": _inject,
     "demo": _demo,
     "compare": _compare,
     "batch": _batch,
@@ -119,7 +154,8 @@ def _listed(path: str) -> list[str]:
 
 
 def _wrote(directory: str, names: Iterable[str]) -> None:
-    print(f"\nWritten to {directory}: {', '.join(names)}")
+    shown = dict.fromkeys(name[: name.find("/") + 1] or name for name in names)
+    print(f"\nWritten to {directory}: {', '.join(shown)}")
 
 
 def _say(kind: str, *parts: object) -> None:

@@ -16,10 +16,11 @@ _EXAMPLES = """examples:
   ks2d detect pn.fits mos1.fits --exposure pn_exp.fits --exposure mos1_exp.fits
   ks2d batch obs*/events.fits --exposure '{dir}/exposure.fits'
 """
+_ANGLE = r" ?[-+]?\.?\d[\d.:deghms]*"
 _LENGTHS = "A length is in pixels of the file, or is an angle such as 8arcsec."
 _JOINT = (
-    f"{_LENGTHS} With several files, give --psf, --fwhm, --exposure, --background, --mask and "
-    "--live-time once, or once for each file in their order, with none for a file that has none."
+    f"{_LENGTHS} With several files, give --psf, --fwhm, --exposure, --background, --mask, "
+    "--live-time, --arf, --rmf and --conversion once, or once for each file in their order, with none for a file that has none."
 )
 
 
@@ -39,6 +40,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     # --energy takes two limits or one word, which argparse could only allow by swallowing FILE.
     standard = [k for k, pair in enumerate(pairwise(words)) if pair == ("--energy", "standard")]
     words = [word for k, word in enumerate(words) if k not in standard and k - 1 not in standard]
+    words = _with_positions_joined(words)
     standard += [k for k, word in enumerate(words) if word == "--energy=standard"]
     arguments = parser.parse_args([word for word in words if word != "--energy=standard"])
     if standard and arguments.command in ("demo", "reproduce"):
@@ -46,6 +48,29 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     elif standard:
         arguments.energy = "standard"
     return arguments
+
+
+def _with_positions_joined(words: list[str]) -> list[str]:
+    """Make one word of a position that stands, in two, where a list could."""
+    joined: list[str] = []
+    for word in words:
+        pair = " ".join([*joined[-1:], word])
+        if joined[-2:-1] in (["--upper-limits"], ["--init"]) and re.fullmatch(
+            rf"{_ANGLE} +{_ANGLE}", pair
+        ):
+            joined[-1] = pair
+        else:
+            joined.append(word)
+    return joined
+
+
+class _Once(argparse.Action):
+    """Keeps an option's last value, and the names of those that were given different ones."""
+
+    def __call__(self, parser: Any, space: Any, value: Any, flag: str | None = None) -> None:
+        if getattr(space, self.dest, value) != value:
+            space.repeated = [*getattr(space, "repeated", ()), flag]
+        setattr(space, self.dest, value)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -68,6 +93,8 @@ def build_parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
+        for kind in (None, "store"):
+            sub.register("action", kind, _Once)
         add = sub.add_argument
         add("-o", "--output", metavar="DIR", help=f"folder for the results (default: {output})")
         if name != "demo":
@@ -82,6 +109,9 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     detect = command("detect", "find the sources in FITS files of one field", "ks2d-NAME", _JOINT)
+    inject = command(
+        "inject", "measure completeness with artificial sources", "ks2d-NAME-inject", _JOINT
+    )
     command("demo", "part the blends in a simulated image of NGC 6397", "ks2d-demo")
     compare = command("compare", "run other finders beside ours", "ks2d-NAME-compare", _LENGTHS)
     batch = command("batch", "make one catalogue from many files", "ks2d-batch", _LENGTHS)
@@ -89,6 +119,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     add, kinds = detect.add_argument, "image, cube or event list; FILE[HDU] picks an HDU"
     add("paths", nargs="+", metavar="FILE", help=f"{kinds}. Several are fitted jointly")
+    add = inject.add_argument
+    add("paths", nargs="+", metavar="FILE", help="as for detect")
+    add(
+        "--counts", type=_size, metavar="N,N,...", help="of the sources (default: around the limit)"
+    )
+    add("--rounds", type=int, metavar="N", help="of a few sources each (default: 24)")
     add = compare.add_argument
     add("path", metavar="FILE", help=kinds)
     add(
@@ -103,15 +139,16 @@ def build_parser() -> argparse.ArgumentParser:
     add = batch.add_argument
     add("paths", nargs="+", metavar="FILE", help="images or event lists; @LIST names one a line")
     add("--pointing-error", metavar="ANGLE", help="between fields, for linking their rows")
-    where = batch.add_mutually_exclusive_group().add_argument
-    where("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
-    where("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    for sub, usual in ((batch, "one for each core"), (inject, "none, but threads")):
+        where = sub.add_mutually_exclusive_group().add_argument
+        where("--workers", type=int, metavar="N", help=f"local processes (default: {usual})")
+        where("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     reproduce.add_argument("--quick", action="store_true", help="fewer trials, for wider errors")
-    for sub in (detect, compare, batch):
+    for sub in (detect, inject, compare, batch):
         sub.usage = f"%(prog)s FILE{' [FILE ...]' * (sub is not compare)} [options]"
-        _add_search_options(sub, "append" if sub is detect else "store")
-    for sub in (detect, batch):
-        _add_catalogue_options(sub, "append" if sub is detect else "store")
+        _add_search_options(sub, "append" if sub in (detect, inject) else "store")
+    for sub in (detect, inject, batch):
+        _add_catalogue_options(sub, "append" if sub in (detect, inject) else "store")
         _add_output_options(sub, sub is detect)
     return parser
 
@@ -120,11 +157,16 @@ def _add_output_options(parser: argparse.ArgumentParser, one_field: bool) -> Non
     add = parser.add_argument_group("outputs").add_argument
     add("--format", metavar="fits,csv,vot", help="write the catalogue in these formats too")
     add("--acronym", metavar="NAME", help="first part of each iau_name (default: KS2D)")
+    add(
+        "--upper-limits",
+        metavar="TABLE|REGIONS|X Y",
+        help="find the flux and its limit at these positions",
+    )
+    add("--confidence", type=float, metavar="P", help="of limits (default: 0.95)")
     # A batch knows these only so that it can say why it refuses them.
     for flag, purpose, keywords in (
         ("--sensitivity", "map the counts that are found half the time", {"action": "store_true"}),
-        ("--upper-limits", "find the most flux at these positions", {"metavar": "TABLE|REGIONS"}),
-        ("--confidence", "of those limits (default: 0.95)", {"type": float, "metavar": "P"}),
+        ("--spectra", "write each source's OGIP spectrum", {"action": "store_true"}),
         ("--photons", "list each photon's chance to be each source's", {"action": "store_true"}),
         ("--no-report", "leave out report.html", {"action": "store_false", "dest": "report"}),
     ):
@@ -182,7 +224,7 @@ def _add_search_options(parser: argparse.ArgumentParser, each: str) -> None:
         metavar="FILE|LEVEL",
         help="a map, or counts in a pixel of the file (default: fitted)",
     )
-    add("--exposure", action=each, metavar="FILE", help="exposure map")
+    add("--exposure", action=each, metavar="FILE", help="exposure map; or one for each band")
     add("--mask", action=each, metavar="FILE|REGIONS", help="pixels to leave out")
     add(
         "--columns",
@@ -210,16 +252,21 @@ def _add_search_options(parser: argparse.ArgumentParser, each: str) -> None:
         "as 0.5,1.2,2,7 (default: auto, the mission's)",
     )
     add("--use-time", action="store_true", help="part blends of which one source flares")
+    add("--keep-pointing", action="store_true", help="fit no offsets between files")
     add("--threads", type=int, metavar="N", help="default: all cores; in a batch, 1 for each file")
 
 
 def _add_catalogue_options(parser: argparse.ArgumentParser, each: str) -> None:
     add = parser.add_argument_group("known sources").add_argument
-    add("--init", metavar="TABLE|REGIONS", help="starting positions, or lucy for Lucy-Richardson's")
+    add(
+        "--init",
+        metavar="TABLE|REGIONS|X Y",
+        help="starting positions, or lucy for Lucy-Richardson's",
+    )
     add("--no-search", dest="search", action="store_false", help="fit just the sources of --init")
     add("--fix-positions", action="store_true", help="fit just their fluxes")
 
-    add = parser.add_argument_group("count rates and luminosities").add_argument
+    add = parser.add_argument_group("count rates, energy fluxes and luminosities").add_argument
     add("--live-time", action=each, type=_value, metavar="SECONDS", help="in place of the header's")
     add(
         "--exposure-unit",
@@ -229,10 +276,19 @@ def _add_catalogue_options(parser: argparse.ArgumentParser, each: str) -> None:
     add("--distance", type=_value, metavar="D", help="such as 2.2kpc")
     add(
         "--conversion",
+        action="append",
         type=_value,
         metavar="F",
-        help="erg/cm2 for each count; or, with a map in cm2 s, a photon's energy such as 1.5keV",
+        help="erg/cm2 for each count; or, with a map in cm2 s, a photon's energy such as 1.5keV. "
+        "Once, or once for each file or band",
     )
+    add(
+        "--arf",
+        action=each,
+        metavar="FILE",
+        help="effective area, for fluxes with no spectral model",
+    )
+    add("--rmf", action=each, metavar="FILE", help="redistribution matrix, for --spectra")
 
     add = parser.add_argument_group("counterparts").add_argument
     add("--counterparts", metavar="TABLE|REGIONS", help="match these, and fit the boresight offset")

@@ -17,6 +17,9 @@ from .observation import Observation
 BAND_NAMES = {2: ("soft", "hard"), 3: ("soft", "medium", "hard")}
 #: In keV: those of the Chandra Source Catalog, for X-rays of no known mission.
 USUAL_CUTS = (1.2, 2.0)
+#: The ratio within which two energies are one edge of a band.
+SAME_EDGE = 1.1
+_MANY = 1000
 _LEAST_SHARE = 0.01  # of the photons, in a band that is chosen automatically
 _HOW = (
     "Give auto, none, one or two energies to cut at (1.2,2), or three or four edges "
@@ -123,6 +126,20 @@ def band_cuts(
 def band_of(energies: FloatArray, cuts: Sequence[float]) -> IntArray:
     """Return the band of each energy. Those that are unknown go with the second."""
     return np.where(np.isfinite(energies), np.searchsorted(cuts, energies, "right"), 1)
+
+
+def held_bands(observation: Observation, cuts: Sequence[float]) -> list[int]:
+    """Return the bands in which an event list could have had photons, whether it has or not."""
+    assert observation.energies is not None
+    held, edges = set(band_of(observation.energies, cuts).tolist()), [0.0, *cuts, np.inf]
+    low, high = observation.band or (0.0, np.inf)
+    for b in range(len(cuts) + 1):
+        # So many photons with none in a band show that it was cut, though the header is silent.
+        if len(observation.energies) < _MANY and max(low, edges[b]) * SAME_EDGE < min(
+            high, edges[b + 1]
+        ):
+            held.add(b)
+    return sorted(held)
 
 
 def part_of(observation: Observation, chosen: BoolArray) -> Observation:

@@ -21,16 +21,23 @@ def has_times(observation: Observation) -> bool:
     return times is not None and len(np.unique(times[np.isfinite(times)][:1000])) > 2
 
 
+def is_scan(observation: Observation) -> bool:
+    """Say whether sources moved through the field of view, so that their exposure changed."""
+    return bool(observation.meta.get("scanning"))
+
+
 def live_intervals(observation: Observation) -> FloatArray:
     """Return the (n, 2) good time intervals, less the stretches in which the whole field is dark.
 
     Files that were filtered in time often keep their old intervals, or have none.
     """
     assert observation.times is not None
-    times, stated = (
-        np.sort(observation.times[np.isfinite(observation.times)]),
-        observation.good_times,
-    )
+    return lit_intervals(observation.times, observation.good_times)
+
+
+def lit_intervals(times: FloatArray, stated: FloatArray | None) -> FloatArray:
+    """Return the `live_intervals` of some photons' times, given any that are `stated`."""
+    times = np.sort(times[np.isfinite(times)])
     if stated is None or np.mean(np.searchsorted(stated.ravel(), times) % 2 == 0) > _STRAY:
         wait = np.median(np.diff(np.unique(times)))
         stated = np.array([[times[0] - wait, times[-1] + wait]])

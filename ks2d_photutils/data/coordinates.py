@@ -41,6 +41,38 @@ def add_coordinates(table: Table, observation: Observation) -> None:
     table.meta["grid"] = grid
 
 
+def add_sky_errors(table: Table, wcs: WCS | None, more: FloatArray | float = 0.0) -> None:
+    """Add the errors of a table's positions on the sky, with `more` covariance in pixels."""
+    if wcs is None:
+        return
+    x, y = np.nan_to_num(pixel_positions(table))
+    sky = pixel_to_icrs(wcs, x + np.array([[0], [1], [0]]), y + np.array([[0], [0], [1]]))
+    ra, dec = sky.ra.rad.reshape(3, -1), sky.dec.rad.reshape(3, -1)
+    north = np.sin(dec[1:]) * np.cos(dec[0]) - np.cos(dec[1:]) * np.sin(dec[0]) * np.cos(
+        ra[1:] - ra[0]
+    )
+    to_sky = 3600 * np.degrees([np.cos(dec[1:]) * np.sin(ra[1:] - ra[0]), north]).transpose(2, 0, 1)
+    (east, both), (_, north) = (
+        to_sky @ (position_covariances(table) + more) @ to_sky.mT
+    ).transpose(1, 2, 0)
+    mean, spread = (east + north) / 2, np.hypot((north - east) / 2, both)
+    squares = east, north, mean + spread, np.maximum(mean - spread, 0.0)
+    for name, square in zip(("ra_err", "dec_err", "err_major", "err_minor"), squares, strict=True):
+        table[name] = np.sqrt(square) * u.arcsec
+        table[name].info.format = ".3g"
+    table["err_angle"] = np.degrees(np.arctan2(2 * both, north - east)) / 2 % 180 * u.deg
+    table["err_angle"].info.format = ".1f"
+
+
+def position_covariances(table: Table) -> FloatArray:
+    """Return the covariance of each row's pixel position; NaN where it has none."""
+    x, y = (column_values(table[name]) for name in ("x_err", "y_err"))
+    x = np.where((x > 0) & (y > 0), x, np.nan)
+    corr = column_values(table["xy_corr"]) if "xy_corr" in table.colnames else 0.0
+    xy = np.clip(np.nan_to_num(corr), -0.999, 0.999) * x * y
+    return np.array([[x**2, xy], [xy, y**2]]).transpose(2, 0, 1)
+
+
 def describe_grid(observation: Observation) -> dict[str, Any]:
     """Describe an observation's pixel grid with nothing but strings, numbers, lists and dicts."""
     grid: dict[str, Any] = {

@@ -38,7 +38,7 @@ class Dataset:
 
     `to_pixels` is the affine map from the plane that sources live on to the observation's pixels.
     Cells are fine enough for the PSF, and for any lesser width that `resolution` names. Sources
-    on `spoilt` pixels may be artefacts, and have no say in the PSF.
+    on `spoilt` pixels may be artefacts, and have little say in the PSF.
     """
 
     observation: Observation
@@ -78,6 +78,12 @@ class Dataset:
         other = replace(self, **changes)
         vars(other).update(table=self.table, area=self.area)
         return other
+
+    def with_photons(self, observation: Observation) -> "Dataset":
+        """Return the dataset of an observation that differs only in its counts and events."""
+        events, starts = _sorted_events(observation)
+        pixels = self.pixels._replace(counts=observation.counts, events=events, row_starts=starts)
+        return self.retaining_table(observation=observation, pixels=pixels, _binned={})
 
     def with_more_masked(self, more: BoolArray) -> "Dataset":
         """Return the dataset without some more pixels."""

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from .._typing import BoolArray, FloatArray, IntArray
 from ..errors import InputError
+from .chip_times import ChipTimes
 from .readout import Readout
 
 __all__ = ["Observation"]
@@ -98,6 +99,9 @@ class Observation:
     good_times: FloatArray | None = None
     event_rows: IntArray | None = None
     _readout: Readout | None = field(default=None, repr=False)
+    _chip_times: ChipTimes | None = field(default=None, repr=False)
+    # Of an event list: an exposure map for each band, whose mean is `exposure`.
+    _band_exposures: tuple[FloatArray, ...] = field(default=(), repr=False)
     # Of a window: all of its file, which tells more of the PSF and the detector.
     _whole: "Observation | None" = field(default=None, repr=False)
 

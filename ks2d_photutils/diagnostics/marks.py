@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._typing import FloatArray
-from ..data.clock import clock_offsets, equal_slices, has_times, live_intervals, live_time
-from ..model.sources import sizes
+from ..data.clock import clock_offsets, equal_slices, has_times, is_scan, live_intervals, live_time
+from ..data.plane import to_pixels
+from ..model.sources import X, Y, sizes
 from ..search.measure import place_seeds
 from ..search.result import Analysis
 from ..stats.rings import ring_pvalue
@@ -19,7 +20,10 @@ _CIRCLE = 1.2  # FWHM around a source, for the two-sample tests
 
 @dataclass(eq=False)
 class Marks:
-    """One source's results, NaN where there are none. `light_curve` has sums and variances."""
+    """One source's results, NaN where there are none.
+
+    `light_curve` has sums and variances, in bins of some `exposure`.
+    """
 
     median_energy: float = np.nan
     median_energy_err: float = np.nan
@@ -27,6 +31,7 @@ class Marks:
     p_constant: float = np.nan
     ks_time_pvalue: float = np.nan
     light_curve: FloatArray = field(default_factory=lambda: np.zeros((2, 0)))
+    exposure: FloatArray = field(default_factory=lambda: np.zeros(0))
 
 
 class Clock:
@@ -37,8 +42,13 @@ class Clock:
         intervals = {
             file: live_intervals(observation) + offsets[file]
             for file, observation in enumerate(analysis.observations)
-            if has_times(observation)
+            if has_times(observation) and not is_scan(observation)
         }
+        self._observations, self._offsets, self._intervals = (
+            analysis.observations,
+            offsets,
+            intervals,
+        )
         self.files, self.edges, self.exposure = list(intervals), np.empty(0), np.empty((0, 0))
         self.times: list[FloatArray | None] = []
         for m, dataset in zip(analysis.parts.member, analysis.parts.model.datasets, strict=True):
@@ -47,6 +57,28 @@ class Clock:
         if intervals:
             self.edges = equal_slices(list(intervals.values()), N_BINS)
             self.exposure = np.diff([live_time(self.edges, each) for each in intervals.values()])
+
+    def exposure_at(self, analysis: Analysis, row: int) -> FloatArray:
+        """Return the `exposure` of a source, which is that of its own chips."""
+        exposure = self.exposure.copy()
+        for n, file in enumerate(self.files):
+            if (chips := self._observations[file]._chip_times) is not None:
+                m = [each.file for each in analysis.exposures].index(file)
+                pixel = to_pixels(
+                    analysis.model.datasets[m], analysis.model.sources[[row], X : Y + 1]
+                )
+                shares = chips.shares(*self._observations[file].to_file(*pixel.T))[0]
+                lit = live_time(self.edges, self._intervals[file])
+                own = (
+                    live_time(each + self._offsets[file], self._intervals[file])
+                    for each in chips.intervals
+                )
+                exposure[n] = (
+                    shares
+                    @ np.diff([live_time(lit, each) if len(each) else 0 * lit for each in own])
+                    + 1e-12
+                )
+        return exposure
 
 
 def source_marks(analysis: Analysis, scales: FloatArray) -> tuple[list[Marks], Clock]:
@@ -74,8 +106,10 @@ def source_marks(analysis: Analysis, scales: FloatArray) -> tuple[list[Marks], C
             marks.median_energy, marks.median_energy_err = _median(energy, photons.weight)
             marks.ks_energy_pvalue = two_sample(energy)
         if np.isfinite(time).any():
-            sums, steady, observed = _light_curves(photons, time, file, clock)
-            marks.p_constant = constancy_pvalue(sums, steady, clock.exposure, seed)
+            exposure = clock.exposure_at(analysis, photons.row)
+            sums, steady, observed = _light_curves(photons, time, file, clock, exposure)
+            marks.p_constant = constancy_pvalue(sums, steady, exposure, seed)
+            marks.exposure = exposure.sum(axis=0)
             marks.light_curve = np.array([sums.sum(axis=0), observed.sum(axis=0)])
             marks.ks_time_pvalue = two_sample(time)
         return marks
@@ -100,7 +134,7 @@ def _median(values: FloatArray, weights: FloatArray) -> tuple[float, float]:
 
 
 def _light_curves(
-    photons: SourcePhotons, time: FloatArray, file: np.ndarray, clock: Clock
+    photons: SourcePhotons, time: FloatArray, file: np.ndarray, clock: Clock, exposure: FloatArray
 ) -> FloatArray:
     """Return for each file and bin the weights' sum, its variance if steady, and its variance."""
     used = np.isfinite(time)
@@ -112,5 +146,5 @@ def _light_curves(
         for each in (weight, own * weight**2, (1 - own) * weight**2)
     )
     # The source's own noise would be even in time; the others' is wherever their photons came.
-    even = clock.exposure * (of_source.sum(axis=1) / clock.exposure.sum(axis=1))[:, None]
+    even = exposure * (of_source.sum(axis=1) / exposure.sum(axis=1))[:, None]
     return np.array([sums, even + of_others, of_source + of_others])

@@ -61,6 +61,13 @@ def over_sources(
 
     The weights add up to the source's fluxes in the datasets times its row of `scales`.
     """
+    return over_blend_photons(model, scales, lambda blend, k, photons: work(photons))
+
+
+def over_blend_photons(
+    model: FieldModel, scales: FloatArray, work: Callable[[BlendFit, int, SourcePhotons], Result]
+) -> list[Result]:
+    """Do as `over_sources`, but give `work` each source's blend and its place in that too."""
     sorted_events = [_by_height(dataset) for dataset in model.datasets]
 
     def weigh(blend: BlendFit) -> dict[int, Result]:
@@ -78,7 +85,9 @@ def over_sources(
             source = fit.sources[k]
             light = source[FLUX] * source[SHARES:][dataset] * fit.jacobian[fit.first[k], cell]
             probability, offsets = light / fit.expected[cell], places - source[[X, Y]]
-            results[row] = work(SourcePhotons(row, dataset, index, offsets, probability, weight))
+            results[row] = work(
+                blend, k, SourcePhotons(row, dataset, index, offsets, probability, weight)
+            )
         return results
 
     found = over_blends(model, weigh, np.inf, margin=_SKY, smooth=True)[1]

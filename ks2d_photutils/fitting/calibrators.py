@@ -31,6 +31,7 @@ from .likelihood import Fit, fit_sources, linearise
 CALIBRATOR_SIGMAS = 5.0
 _MARGINS = 3.5, 9.0  # FWHM; the brighter a source, the further its wings can be followed
 _CLUMPY = 0.15  # so that a source must outshine diffuse light before it tells of the PSF
+_ON_ARTEFACT = 0.15  # so that it must be far brighter than any lump on a rim or a streak
 _NUDGE = 0.03  # of the inverse slope
 
 
@@ -57,15 +58,15 @@ class Calibrators:
 def _sigmas(model: FieldModel, sources: FloatArray) -> FloatArray:
     """Return the sources' significance, were the diffuse light under them as clumpy as it may be.
 
-    Those that are `FIXED` only lend their light, and so do those on artefacts.
+    Those that are `FIXED` only lend their light.
     """
     flux, under = sources[:, FLUX], model.background_within(sources)
     clumps = (_CLUMPY * under) ** 2 * model.backgrounds[0].has_structure
     clumps = np.maximum(clumps, under * model.clump_variance(sources))
-    sound = sources[:, STATUS] != FIXED
+    trust = 1.0 * (sources[:, STATUS] != FIXED)
     if (spoilt := model.datasets[0].spoilt) is not None:
-        sound &= ~stamps_at(spoilt, sources[:, [X, Y]], 0)[0].ravel()
-    return flux / np.sqrt(flux + under + clumps + 1e-9) * sound
+        trust[stamps_at(spoilt, sources[:, [X, Y]], 0)[0].ravel()] *= _ON_ARTEFACT
+    return flux / np.sqrt(flux + under + clumps + 1e-9) * trust
 
 
 def brightest_blocks(model: FieldModel, most: int) -> list[IntArray]:
@@ -99,7 +100,9 @@ def measure_calibrators(
         points = own[:, SHAPE] == POINT
         sets = [np.array([k]) for k in np.flatnonzero(usable & ~points)]
         sets += [np.flatnonzero(points)] if (usable & points).any() else []
-        return own, [_measure(field, nudged, fit, rows) for rows in sets]
+        # Faint wings cannot be told from clumpy light.
+        other = None if model.clumps_under(own).any() else nudged
+        return own, [_measure(field, other, fit, rows) for rows in sets]
 
     refitted, rows = sources.copy(), []
     for block, (own, more) in zip(bright, in_parallel(measured, bright), strict=True):

@@ -16,14 +16,16 @@ from .likelihood import LEAST_EXPOSED, ROUGH
 # What one source may differ by between datasets for reasons of its own, such as its spectrum or a
 # hidden neighbour: in FWHM of position, and in log width. So no bright one outweighs all the rest.
 _SCATTER = 0.02
-_WIDTH_PRIOR = 0.25
+_WIDTH_PRIOR, _POINTING_PRIOR = 0.25, 0.5
+_PRECISE = 0.05  # FWHM: an error of an offset that blurs the PSF by under 1%
+_SHIFTED = 3.5  # standard deviations of an offset, which chance gives one file in 500
 _CLEAR = 2.5  # times the error of a flux, which at few counts is about four standard deviations
 _OUTLYING = 3.0  # standard deviations, beyond which a blend counts for less
 
 
 @dataclass(frozen=True, eq=False)
 class Pointings:
-    """Where each group of datasets shows the sources, less where the first group does.
+    """Where each group of datasets shows the sources, less where they all do on average.
 
     `offsets` is (n, 2), on the plane, and `covariance` that of its flattened values. A group that
     is not `measured` has none.
@@ -53,19 +55,36 @@ def shifted(model: FieldModel, steps: FloatArray) -> FieldModel:
 
 
 def fit_pointings(
-    model: FieldModel, group: IntArray, start: FloatArray, spread: float
+    model: FieldModel, group: IntArray, start: FloatArray, width: float
 ) -> tuple[FieldModel, Pointings]:
-    """Take one scoring step from the offsets that a model has, with a prior of some `spread`."""
+    """Take one scoring step from the offsets that a model has, whose PSF has about some `width`.
+
+    A group keeps its pointing unless its offset is precise, or clearly not zero. The mean offset of
+    the others is zero, so that no file's frame counts for more than another's.
+    """
     model, terms = over_blends(
         model, lambda b: _terms(_where_clear(b, group), group, (X, Y)), ROUGH
     )
-    prior = np.append([1e20, 1e20], np.full(2 * len(start) - 2, spread**-2))
-    step, covariance = _combined(terms, prior)
-    measured = covariance.diagonal().reshape(-1, 2).max(axis=1) < (0.9 * spread) ** 2
+    n, spread = len(start), _POINTING_PRIOR * width
+    step, covariance = _combined(terms, np.full(2 * n, spread**-2))
+    offsets = start + step.reshape(n, 2)
+
+    def about_mean(weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        centring = np.kron(np.eye(n) - weights / max(weights.sum(), 1e-300), np.eye(2))
+        return (centring @ offsets.ravel()).reshape(n, 2), centring @ covariance @ centring.T
+
+    information = np.linalg.inv(covariance).diagonal().reshape(n, 2).mean(axis=1) - spread**-2
+    relative, errors = about_mean(np.maximum(information, 1e-9))
+    errors = np.sqrt(errors.diagonal().reshape(n, 2).max(axis=1))
+    measured = (errors < _PRECISE * width) | (np.hypot(*relative.T) > _SHIFTED * errors)
+    measured &= np.count_nonzero(measured) > 1
+    centre = offsets[measured].mean(axis=0) if measured.any() else (offsets - relative)[0]
     kept = measured.repeat(2)
-    step = (step * kept).reshape(-1, 2)
-    pointings = Pointings(group, start + step, covariance * np.outer(kept, kept), measured)
-    return shifted(model, step[group]), pointings
+    offsets, covariance = about_mean(1.0 * measured)
+    offsets, covariance = offsets * measured[:, None], covariance * np.outer(kept, kept)
+    model = shifted(model, (offsets - start)[group])
+    model.sources[:, [X, Y]] += centre
+    return model, Pointings(group, offsets, covariance, measured)
 
 
 def fit_widths(model: FieldModel, group: IntArray) -> tuple[FieldModel, FloatArray]:

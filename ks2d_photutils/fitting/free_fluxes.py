@@ -9,10 +9,12 @@ import numpy as np
 from .._typing import FloatArray, IntArray
 from .._utils.threads import in_pieces
 from ..model.field import FieldModel
-from ..model.sources import FREE, SHAPE
+from ..model.sources import FREE, HELD, SHAPE, neighbours
+from ..model.transfer import fluxes_of
 from .background import with_fitted_background
-from .blends import block_patch, blocks
+from .blends import MOST_NEIGHBOURS, OVERLAP, block_patch, blocks
 from .likelihood import FINE, Fit, fit_sources, linearise
+from .patch import make_patch
 
 Result = TypeVar("Result")
 
@@ -32,6 +34,16 @@ class BlendFit:
     def flux_covariance(self, k: int) -> FloatArray:
         """Return that of source `k`'s fluxes in the datasets."""
         return self.fit.covariance.across(self.fit.first[k])
+
+    def deficits(self) -> FloatArray:
+        """Return how far below zero each row's flux in each dataset would be, were it allowed.
+
+        Fluxes that are each held at zero or more add up to too much.
+        """
+        fit, score = self.fit, np.zeros(self.fit.score.shape)
+        score[:, fit.first[:-1]] = fit.score[:, fit.first[:-1]]
+        own = fit.first[: len(self.rows)]
+        return np.minimum(fit.values[:, own] + fit.covariance.times(score[None])[0][:, own], 0.0).T
 
     def with_sources(self, sources: FloatArray) -> "BlendFit":
         """Return the blend with other sources, which are not fitted."""
@@ -90,6 +102,27 @@ def over_blends(
     )
     fitted[:, FREE] = 0.0
     return model.with_sources(fitted), [result for piece in done for result in piece]
+
+
+def forced_fluxes(model: FieldModel, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the fluxes, which may be negative, and their covariance, of a point at each place."""
+    probes, n_datasets = model.points(x, y), len(model.datasets)
+    probes[:, HELD] = 1.0
+    fluxes, covariance = np.zeros((len(x), n_datasets)), np.zeros((len(x), n_datasets, n_datasets))
+
+    def one(k: int) -> None:
+        members = neighbours(model.sources, probes[k], OVERLAP, MOST_NEIGHBOURS)
+        start = np.vstack([probes[k], model.sources[members]])
+        start[:, FREE] = 1.0
+        patch = make_patch(model.field, model.sources, members, start).smooth()
+        blend = BlendFit(model, np.array([k]), fit_sources(model.field, patch, start, FINE))
+        fluxes[k] = fluxes_of(blend.fit.sources[:1]) + blend.deficits()
+        covariance[k] = blend.flux_covariance(0)
+
+    in_pieces(
+        lambda a, b: list(map(one, range(a, b))), np.full(len(x), n_datasets), "Fitting fluxes"
+    )
+    return fluxes, covariance
 
 
 def refit_freely(model: FieldModel, sweeps: int) -> FieldModel:

@@ -55,7 +55,9 @@ def atomic_files(
             scratch = Path(tempfile.mkdtemp(prefix=".ks2d-", dir=directory))
         (new := scratch / "new").mkdir()
         yield new
-        written = sorted(path.name for path in new.iterdir())
+        written = sorted(
+            path.relative_to(new).as_posix() for path in new.rglob("*") if path.is_file()
+        )
         check_outputs(directory, written, overwrite=overwrite)
         for name in written:
             with (new / name).open("rb+") as file:
@@ -91,6 +93,8 @@ def _move_all(names: list[str], source: Path, directory: Path, backup: Path) -> 
     moved = []
     try:
         for name in names:
+            for folder in (directory, backup):
+                (folder / name).parent.mkdir(exist_ok=True)
             if os.path.lexists(directory / name):
                 # A link, not a move, so that a killed process never leaves the name empty.
                 try:

@@ -173,6 +173,11 @@ def _markers(
 
     with np.errstate(invalid="ignore"):
         placement = place(table, wcs, system)
+        if placement.system == "sky" and "ra_corrected" in table.colnames:
+            table = table.copy()  # the pixels still show the sources where they were
+            for name in ("x_centroid", "y_centroid", "ra", "dec"):
+                table[name] = table[f"{name.partition('_')[0]}_corrected"]
+            placement = place(table, wcs, system)
         radii = placement.radii(table)
         errors = None if confidence is None else placement.ellipses(table, confidence)
     drawable = np.isfinite(placement.centres).all(axis=1) & np.isfinite(radii)

@@ -19,6 +19,7 @@ KEV_IN = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6, "tev": 1e9}
 
 _COLUMNS = ("ENERGY", "PI", "PHA")
 _ROUNDING = 1e-12  # keeps channel 700 of 0.01 keV within a limit of 7 keV
+_FEW_EVENTS = 200
 _MANY_OUTSIDE = 0.2
 _SOFTEST = 0.05  # keV; a lower limit under this selects nothing on any X-ray camera
 _X_RAYS = 0.1, 20.0  # keV, for the median photon
@@ -89,7 +90,9 @@ def in_band(hdu: Any, energy: Any, energies: FloatArray | None) -> BoolArray:
         return energies - limit.to_value(u.keV) * (1 + margin)
 
     selected = (excess_over(low, -_ROUNDING) >= 0) & (excess_over(high, _ROUNDING) <= 0)
-    if not selected.any():
+    # A short visit may hold no photon in a band. Any other has been cut, or is in another unit.
+    near = (excess_over(low / 10, 0.0) >= 0) & (excess_over(high * 10, 0.0) <= 0)
+    if not selected.any() and not (near.any() and len(values) < _FEW_EVENTS and low.unit != u.one):
         other = "" if energies is None else ", or with its unit, such as 2keV"
         raise InputError(
             f"No event lies between {low:g} and {high:g}: {held}. "

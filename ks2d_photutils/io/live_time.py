@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -9,14 +10,18 @@ import numpy as np
 from astropy.io import fits
 
 from .._utils.notes import note, tell
+from ..data.chip_times import ChipTimes
+from ..data.clock import lit_intervals
 from ..data.units import parse_unit, size_in
 from ..errors import InputError
 from ..instruments import Instrument
 from .events import EventList
 from .fitsfile import header_number, header_text
+from .times import common, duration
 
 _KEYWORDS = ("LIVETIME", "EXPOSURE", "EXPTIME", "XPOSURE", "ONTIME")
 _ENOUGH_EVENTS = 100  # to span nearly all of the time in which they were gathered
+_MOST_PLACES, _ALIKE = 200_000, 0.005
 _SLACK = 1.05  # headers and tables of good times differ by frames, and from chip to chip
 
 
@@ -48,13 +53,52 @@ def read_live_time(
             f"{seconds:,.0f} s. It was taken to be {corrected:,.0f} s; --live-time replaces it."
         )
         return corrected, estimated
-    span = None if events is None or events.n_rows < _ENOUGH_EVENTS else events.time_span
+    span = None if events is None or good or events.n_rows < _ENOUGH_EVENTS else events.time_span
     if span and span < seconds / 2:
         tell(
             f"The events span {span:,.0f} s, but the header gives a live time of {seconds:,.0f} s. "
             "Count rates will be too low unless you give the true live time."
         )
     return seconds, estimated
+
+
+def without_dark_time(events: EventList, seconds: float | None) -> tuple[EventList, float | None]:
+    """Take the stretches with no event in the whole field out of the good time and the live time."""
+    times, good = events.times, events.good
+    if good is None or times is None or len(np.unique(times[:1000])) < _ENOUGH_EVENTS:
+        return events, seconds
+    stated = good.of(slice(None))
+    lit = common(stated, lit_intervals(times, stated))
+    if _SLACK * duration(lit) > duration(stated):
+        return events, seconds
+    share = duration(lit) / duration(stated)
+    said = f"The whole field has no event in {1 - share:.0%} of the good time, which was left out"
+    if seconds is not None:
+        said += f": the live time is {seconds * share:,.0f} s. --live-time replaces it"
+    tell(f"{said}.")
+    return replace(events, good=good.during(lit)), seconds and seconds * share
+
+
+def chip_times(headers: Sequence[fits.Header], events: EventList) -> ChipTimes | None:
+    """Return the good and live times of the chips that hold events, unless they are all alike."""
+    good = events.good
+    if good is None or good.chips is None:
+        return None
+    step = max(len(events.rows) // _MOST_PLACES, 1)
+    labels, chips = np.unique(good.chips[events.rows[::step]], return_inverse=True)
+    if not len(labels) or not set(labels.tolist()) <= good.intervals.keys():
+        return None
+    intervals = tuple(good.intervals[int(chip)] for chip in labels)
+    live = np.array(list(map(duration, intervals))) / max(map(duration, good.intervals.values()))
+    stated = [
+        _seconds(f"LIVTIME{n:.0f}", headers) or _seconds(f"LIVETI{n:02.0f}", headers)
+        for n in labels
+    ]
+    if all(stated) and (whole := _seconds("LIVETIME", headers)):
+        live = np.array(stated) / whole
+    if np.abs(live - 1).max() < _ALIKE:
+        return None
+    return ChipTimes(intervals, live, events.positions[::step], chips)
 
 
 def in_seconds(live_time: Any) -> float:

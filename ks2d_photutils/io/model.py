@@ -36,14 +36,27 @@ def write_model(
 
 
 def write_models(
-    observations: Sequence[Observation], models: Sequence[Any], path: FilePath, *, overwrite: bool
+    observations: Sequence[Observation],
+    models: Sequence[Any],
+    path: FilePath,
+    *,
+    overwrite: bool,
+    backgrounds: Sequence[Any] = (),
 ) -> None:
-    """Write the images of `write_model` for some files: the second's are DATA_2 and so on."""
+    """Write the images of `write_model` for some files: the second's are DATA_2 and so on.
+
+    Any `backgrounds` come last, as BACKGROUND, BACKGROUND_2 and so on.
+    """
     hdus = fits.HDUList()
     for number, (observation, model) in enumerate(zip(observations, models, strict=True), 1):
         for name, image, header in _images(observation, model):
             hdus.append((fits.ImageHDU if hdus else fits.PrimaryHDU)(image, header))
             hdus[-1].name = name if number == 1 else f"{name}_{number}"
+    for number, (observation, image) in enumerate(zip(observations, backgrounds, strict=False), 1):
+        name = "BACKGROUND" + f"_{number}" * (number > 1)
+        hdus.append(
+            fits.ImageHDU(np.asarray(image, np.float32), image_header(observation), name=name)
+        )
     with atomic_file(path, overwrite=overwrite) as scratch:
         hdus.writeto(scratch)
 

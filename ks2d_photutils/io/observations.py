@@ -37,13 +37,14 @@ from .fitsfile import (
 )
 from .flares import flares_to_cut, without_flare_time
 from .images import read_image
-from .live_time import in_seconds, read_live_time
+from .live_time import chip_times, in_seconds, read_live_time, without_dark_time
 from .maps import aligned_background, aligned_exposure, aligned_mask
+from .modes import check_imaging, is_scanning
 from .readout import read_readout
 from .region_tables import holds_regions
 from .shapes import fits_shapes, mask_from_shapes, parse_shapes
 from .text import read_text
-from .times import clock_zero, read_good_times
+from .times import clock_zero, dates, read_good_times
 from .window import Box
 
 _COARSEST_WHOLE = 4  # bin; a larger image than this needs is not read for the sake of a window
@@ -128,6 +129,7 @@ def read_observation(
             headers = hdu.header, hdus[0].header
             meta = {"file": os.fspath(path), "hdu": hdu.name or hdus.index(hdu), **_told(headers)}
             instrument = identify(meta.get("telescope", ""), meta.get("instrument", ""))
+            check_imaging(headers, path)
             axis = _cube_axis(hdus, hdu, instrument, energy, path)
             energy = requested_band(energy, instrument)
             band = stated_band(headers, instrument)
@@ -135,15 +137,22 @@ def read_observation(
             if is_table(hdu):
                 good = read_good_times(hdus, hdu)
                 events = read_events(hdu, headers[1], energy, instrument, good=good, screen=screen)
-            if live_time is None:
+            if scanning := is_scanning(headers, instrument):
+                meta["scanning"] = True
+            if from_header := live_time is None:
                 live_time, estimated = read_live_time(headers, instrument, events)
                 if estimated:
                     meta["live_time_estimated"] = True
+                if events is not None and not scanning:
+                    events, live_time = without_dark_time(events, live_time)
             if cut_flares or (screen and events is not None):
                 flares = flares_to_cut(events, instrument, cut_flares)
             if events is not None:
                 events = events if flares is None else events.during(flares.quiet)
                 observation, whole = bin_events(events, center, size, bin, fwhm), events.limits
+                if (chips := chip_times(headers, events)) is not None:
+                    chips = chips if from_header else replace(chips, live=np.ones(len(chips.live)))
+                    observation = replace(observation, _chip_times=chips)
                 read_whole = partial(bin_events, events, None, None, None, None)
                 if energy is not None and (asked := selected_band(hdu, energy, instrument)):
                     low, high = band or asked
@@ -164,6 +173,12 @@ def read_observation(
                 meta["detector_arcsec"] = step
             if found := optical_axis(headers, observation, instrument):
                 observation, meta["axis_from"] = replace(observation, axis=found[0]), found[1]
+            spanned = observation.good_times
+            spanned = observation.times if spanned is None else spanned
+            if days := dates(
+                headers, None if spanned is None else np.sort(spanned[np.isfinite(spanned)])
+            ):
+                meta["mjd"] = days
             seconds = None if live_time is None else in_seconds(live_time)
             observation = replace(observation, live_time=seconds, meta=meta)
             readout = read_readout(hdu, headers, observation, instrument, events)

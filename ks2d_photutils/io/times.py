@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import astropy.units as u
@@ -15,7 +17,7 @@ from ..data.units import parse_unit, size_in
 from .fitsfile import column_numbers, header_number, header_text, is_numeric, is_table, read_column
 
 _CHIP_COLUMNS = ("CCD_ID", "CCDNR", "TM_NR")  # Chandra, XMM-Newton and eROSITA
-_DAY = 86_400.0
+_DAY, _MJD_ZERO = 86_400.0, np.datetime64("1858-11-17")
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,29 @@ def clock_zero(headers: Sequence[fits.Header]) -> float | None:
             zero = julian - 2_400_000.5
         if zero is not None:
             return zero + (_time_zero(*headers) or 0.0) / _DAY
+    return None
+
+
+def dates(headers: Sequence[fits.Header], good: FloatArray | None) -> list[float] | None:
+    """Return the modified Julian dates at which an observation began and ended."""
+    zero, scale = clock_zero(headers), size_in(header_text("TIMEUNIT", *headers), u.s) or 1.0
+    if zero is not None and good is not None and len(good):
+        return (zero + good.ravel()[[0, -1]] / _DAY).tolist()
+    for header in headers:
+        ends = [header_number(header, key) for key in ("TSTART", "TSTOP")]
+        if zero is not None and None not in ends:
+            return (zero + scale * np.array(ends) / _DAY).tolist()
+    start, stop = (_date(headers, *keys) for keys in (("OBS", "BEG"), ("END",)))
+    return None if start is None else [start, start if stop is None else stop]
+
+
+def _date(headers: Sequence[fits.Header], *suffixes: str) -> float | None:
+    for header, suffix in product(headers, suffixes):
+        if (mjd := header_number(header, f"MJD-{suffix}", f"MJD_{suffix}")) is not None:
+            return mjd
+        with suppress(ValueError):
+            days = np.datetime64(header_text(f"DATE-{suffix}", header) or "?") - _MJD_ZERO
+            return float(days / np.timedelta64(1, "D"))
     return None
 
 

@@ -83,7 +83,8 @@ def requested_box(center: Any, size: Any, data: Box, wcs: WCS | None) -> Box | N
     return box
 
 
-def _center(center: Any, wcs: WCS | None) -> FloatArray:
+def read_center(center: Any) -> Any:
+    """Return a position as it was typed: pixels of the file, or a `SkyCoord`."""
     try:
         position = center if isinstance(center, SkyCoord) else _parse_center(center)
         if position.shape != (() if isinstance(position, SkyCoord) else (2,)):
@@ -93,6 +94,11 @@ def _center(center: Any, wcs: WCS | None) -> FloatArray:
             f"The center {center!r} is not a position. Give X Y in pixels of the file, "
             "or RA and Dec as 23:01:08.3 +58:52:44 or 345.28deg 58.88deg."
         ) from None
+    return position
+
+
+def _center(center: Any, wcs: WCS | None) -> FloatArray:
+    position = read_center(center)
     if not isinstance(position, SkyCoord):
         return position
     if wcs is None:

@@ -9,32 +9,37 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import numpy as np
-from astropy.table import QTable
+from astropy.table import QTable, vstack
 from photutils.utils import NoDetectionsWarning
 from tqdm.auto import tqdm
 
 from .._typing import FloatArray
-from .._utils.notes import keeping_notes, tell, with_notes
+from .._utils.notes import keeping_notes, silently, with_notes
 from ..counterparts import match_counterparts
 from ..data.coordinates import add_coordinates
 from ..data.observation import Observation
-from ..errors import InputError, KS2DWarning
+from ..errors import InputError
 from ..io import read_positions, write_catalogue, write_regions
 from ..io.atomic import atomic_files
 from ..io.fitsfile import FilePath
 from ..io.model import write_models
+from ..io.responses import read_arf, read_channels
 from ..io.sensitivity import write_sensitivity
 from ..photometry import KS2DPhotometry
-from ..rates import luminosities
+from ..rates import count_rates, luminosities
 from ..report import write_report
 from ..report.verdict import findings
 from ..tables.names import with_iau_names
 from . import outputs
-from .lists import starting_list, with_names
+from .energy_flux import check_for_areas
+from .epochs import epoch_table
+from .lists import read_list, starting_list, with_names
 from .loading import listed_paths, load_files, options_for_files
 from .options import Options
-from .rates import with_rates
+from .rates import Rates, with_columns
+from .spectra import channels_of, write_spectra
 from .survey import check_footprint, limits_at, sky_coverage
 
 __all__ = ["Detection", "detect_file", "event_pixels"]
@@ -55,13 +60,16 @@ class Detection:
         The fit, for its steps, images and limits.
     upper_limits : `~astropy.table.QTable` or None
         The limits at the positions of the option ``upper_limits``, if it was given.
+    epochs : `~astropy.table.QTable` or None
+        With several files, each source's flux, rate and limit in each; see :doc:`/monitoring`.
     """
 
     table: QTable
     observation: Observation
     photometry: KS2DPhotometry
     upper_limits: QTable | None = None
-    _options: Options = field(default_factory=Options, repr=False)
+    epochs: QTable | None = None
+    _each: tuple[Options, ...] = field(default=(Options(),), repr=False)
     _inputs: tuple[Any, ...] = field(default=(), repr=False)
 
     @cached_property
@@ -73,7 +81,7 @@ class Detection:
     def coverage(self) -> QTable:
         """The ``area`` in which a source is found half the time or more, against its flux."""
         analysis = self.photometry._run.analysis
-        return sky_coverage(analysis, np.asarray(self.sensitivity), self._options)
+        return sky_coverage(analysis, np.asarray(self.sensitivity), self._each)
 
     @property
     def observations(self) -> tuple[Observation, ...]:
@@ -89,6 +97,7 @@ class Detection:
         report: bool | None = None,
         photons: bool | None = None,
         sensitivity: bool | None = None,
+        spectra: bool | None = None,
         command: str | None = None,
     ) -> list[str]:
         """Write the :ref:`files of the command <detect-outputs>`, all or none.
@@ -104,8 +113,8 @@ class Detection:
             one does not, are then removed.
         format : str or list, optional
             More formats for the catalogue, of ``"fits"``, ``"csv"`` and ``"vot"``.
-        report, photons, sensitivity : bool, optional
-            Whether to write report.html, photons.fits and sensitivity.fits.
+        report, photons, sensitivity, spectra : bool, optional
+            Whether to write report.html, photons.fits, sensitivity.fits and the folder of spectra.
         command : str, optional
             The command line to show in the report; by default one is made from the options.
 
@@ -115,13 +124,20 @@ class Detection:
             The names of the files.
         """
         given = {"format": format, "report": report, "photons": photons, "sensitivity": sensitivity}
-        changes: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
-        options = replace(self._options, **changes)
-        names = options.outputs()
+        changes: dict[str, Any] = {
+            k: v for k, v in (given | {"spectra": spectra}).items() if v is not None
+        }
+        options = replace(self._each[0], **changes)
+        names = options.outputs() + [outputs.EPOCHS] * (self.epochs is not None)
         if self.observation.wcs is not None and self._sky_regions_differ:
             names.insert(2, outputs.SKY_REGIONS)
         outputs.check_not_inputs(directory, names, self._inputs)
         with atomic_files(directory, names, overwrite=overwrite) as scratch:
+            if options.spectra:
+                run = self.photometry._run
+                names = list(
+                    dict.fromkeys(names + write_spectra(run.counts, run.ids, self._each, scratch))
+                )
             stale = outputs.leftovers(directory, names, self._inputs)
             self._write(scratch, names, options, command)
         for path in stale:
@@ -145,10 +161,17 @@ class Detection:
         write_regions(table, folder / outputs.REGIONS, system=system)
         if outputs.SKY_REGIONS in names:
             write_regions(table, folder / outputs.SKY_REGIONS, system="sky")
-        models = [run.images(k)[1] for k in range(len(files))]
-        write_models(files, models, folder / outputs.MODEL, overwrite=False)
+        images = [run.images(k) for k in range(len(files))]
+        models, backgrounds = [whole for _, whole in images], [whole - own for own, whole in images]
+        write_models(
+            files, models, folder / outputs.MODEL, overwrite=False, backgrounds=backgrounds
+        )
         if options.photons:
-            self.photometry.photon_table().write(folder / outputs.PHOTONS, name="PHOTONS")
+            _with_channels(self.photometry.photon_table(), files).write(
+                folder / outputs.PHOTONS, name="PHOTONS"
+            )
+        if self.epochs is not None:
+            write_catalogue(self.epochs, folder / outputs.EPOCHS)
         if options.sensitivity:
             maps = self.sensitivity, self.coverage
             write_sensitivity(self.observation, *maps, folder / outputs.SENSITIVITY)
@@ -156,7 +179,9 @@ class Detection:
             write_catalogue(self.upper_limits, folder / outputs.UPPER_LIMITS)
         if options.report:
             with _stage("Writing the report", self.photometry.progress_bar):
-                write_report(table, self.photometry, folder / outputs.REPORT, command)
+                write_report(
+                    table, self.photometry, folder / outputs.REPORT, command, epochs=self.epochs
+                )
         with _stage("Drawing the overview", self.photometry.progress_bar):
             plot_overview(self.photometry).savefig(folder / outputs.OVERVIEW, dpi=120)
 
@@ -176,7 +201,8 @@ def detect_file(
         The :ref:`options of the command <detect-options>`, with underscores for hyphens and
         ``search=False`` for ``--no-search`` and the like. ``psf`` may also be a model, a map an
         array, and a list a table. For several files, ``psf``, ``fwhm``, ``background``,
-        ``exposure``, ``mask`` and ``live_time`` may each be a list with one for each file.
+        ``exposure``, ``mask``, ``live_time``, ``arf``, ``rmf`` and ``conversion`` may each be a list
+        with one for each file.
         Nothing is written until `~ks2d_photutils.pipeline.Detection.write` is called.
 
     Returns
@@ -191,19 +217,16 @@ def detect_file(
         first = observations[0]
         keep_outside = not searched or len(paths) > 1
         start = starting_list(chosen.init, first, chosen.columns, keep_outside=keep_outside)
-        counterparts, targets = (
-            None if source is None else read_positions(source, first, columns=chosen.columns)
-            for source in (chosen.counterparts, chosen.upper_limits)
+        counterparts = None
+        if chosen.counterparts is not None:
+            counterparts = read_positions(chosen.counterparts, first, columns=chosen.columns)
+        targets = (
+            None
+            if chosen.upper_limits is None
+            else read_list(chosen.upper_limits, first, chosen.columns)
         )
-        if chosen.photons and all(each.events is None for each in observations):
-            raise InputError("An image has no photons to list. Leave out --photons.")
-        with warnings.catch_warnings(), keeping_notes():
-            # A rehearsal on no sources meets every refusal before the long work.
-            warnings.simplefilter("ignore", KS2DWarning)
-            for k, observation in enumerate(observations):
-                _with_extras(
-                    _no_sources(observation), [observation], None if k else counterparts, each[k]
-                )
+        areas = [read_arf(own.arf) for own in each if own.arf is not None]
+        _rehearse(observations, each, counterparts)
 
         photometry = KS2DPhotometry(
             **arguments,
@@ -215,9 +238,21 @@ def detect_file(
             warnings.simplefilter("ignore", NoDetectionsWarning)
             photometry(observations, init_params=start)
         run = photometry._run
-        table = _with_extras(photometry.finder_results, observations, counterparts, chosen)
+        (rates := Rates(run.counts, each, areas)).check()
+        table = with_columns(photometry.finder_results, rates.columns(), run.rows)
+        table.meta |= rates.meta()
+        table = _matched(table, first, counterparts, chosen)
         table = with_iau_names(with_names(table, start, searched=searched), chosen.acronym)
-        limits = None if targets is None else limits_at(run.analysis, table, targets, chosen)
+        limits = epochs = more = None
+        if targets is not None:
+            limits, more = limits_at(rates, table, run.rows, targets, each)
+        if len(paths) > 1:
+            measured = run.rows >= 0
+            epochs = epoch_table(
+                rates, run.rows[measured], np.asarray(table["id"][measured]), chosen.confidence
+            )
+            epochs = epochs if more is None else vstack([epochs, more], metadata_conflicts="silent")
+            epochs.meta["files"] = epochs.meta["files"][: len(paths)]
         if chosen.sensitivity:
             check_footprint(run.analysis)
     with _stage("Testing the whole field", progress_bar):
@@ -229,7 +264,9 @@ def detect_file(
     table.meta["options"] = {name: in_words(value) for name, value in given.items()}
     table.meta = with_notes(table.meta, notes)
     inputs = (*paths, *(value for own in each for value in own.files()))
-    return Detection(table, run.analysis.observations[0], photometry, limits, chosen, inputs)
+    return Detection(
+        table, run.analysis.observations[0], photometry, limits, epochs, (*each,), inputs
+    )
 
 
 def _as_numbers(test: Any) -> dict[str, float]:
@@ -256,34 +293,49 @@ def _stage(description: str, shown: bool) -> tqdm:
     return tqdm(desc=description, bar_format="{desc} ...", leave=False, disable=not shown)
 
 
-def _no_sources(observation: Observation) -> QTable:
+def _rehearse(
+    observations: Sequence[Observation], options: Sequence[Options], counterparts: QTable | None
+) -> None:
+    """Meet the refusals that the data and the options imply, before the long work."""
+    first, chosen = observations[0], options[0]
+    if chosen.photons and all(each.events is None for each in observations):
+        raise InputError("An image has no photons to list. Leave out --photons.")
+    if chosen.arf is not None:
+        check_for_areas(observations)
     names = ["x_centroid", "y_centroid", "x_err", "y_err", "flux", "flux_err"]
-    units = dict.fromkeys(names[-2:], observation.unit)
-    table = QTable(names=names, units=units, meta={"fwhm": 1.0})
-    add_coordinates(table, observation)
-    return table
+    table = QTable(names=names, units=dict.fromkeys(names[-2:], first.unit), meta={"fwhm": 1.0})
+    with silently():
+        for observation, own in zip(observations, options, strict=True):
+            if own.spectra:
+                channels_of(observation, own)
+            if own.asks_for_rates:
+                rated = count_rates(table, observation, exposure_unit=own.exposure_unit)
+                if len(own.conversions) == 1:
+                    luminosities(rated, 1 * u.pc, own.conversions[0])
+        add_coordinates(table, first)
+        _matched(table, first, counterparts, chosen)
 
 
-def _with_extras(
-    table: Any, observations: Sequence[Observation], counterparts: QTable | None, options: Options
+def _matched(
+    table: QTable, observation: Observation, counterparts: QTable | None, options: Options
 ) -> QTable:
-    """Return a copy of a table with its rates, luminosities and counterparts."""
-    table, observation = table.copy(), observations[0]
-    asked = (options.live_time, options.exposure_unit, options.distance) != (None, None, None)
-    try:
-        table = with_rates(table, observations, options.exposure_unit)
-    except InputError as refusal:
-        if asked:
-            raise
-        if observation.exposure is not None:
-            tell(f"There are no count rates. {refusal}")
-    if options.distance is not None:
-        table = luminosities(table, options.distance, options.conversion)
+    """Return a table with any counterparts."""
     if counterparts is None:
         return table
-
     reach, error = (
         None if length is None else observation.file_pixels(length) / observation.pixel_size
         for length in (options.max_offset, options.counterpart_error)
     )
     return match_counterparts(table, counterparts, max_offset=reach, counterpart_error=error).table
+
+
+def _with_channels(photons: QTable, files: Sequence[Observation]) -> QTable:
+    """Add the channel that each photon has in a spectrum, if any file has channels; -1 for none."""
+    channel = np.full(len(photons), -1)
+    for number, observation in enumerate(files, 1):
+        if observation.events is not None and (channels := read_channels(observation.meta["file"])):
+            own = photons["file"] == number
+            channel[own] = channels.of_rows[photons["row"][own] - 1]
+    if (channel >= 0).any():
+        photons["channel"] = channel
+    return photons

@@ -1,8 +1,12 @@
 """A user's starting list: placed on the data, and its names carried to the results."""
 
+import os
+import re
 from typing import Any
 
+import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
 from scipy.spatial import KDTree
 
@@ -15,6 +19,9 @@ from ..data.observation import Observation
 from ..errors import InputError
 from ..io import read_positions
 from ..io.columns import Columns
+from ..io.window import read_center
+
+_POSITION = re.compile(r"\s*[-+.\d][-+.:\ddeghms]*([\s,]+[-+.\d][-+.:\ddeghms]*)+\s*")
 
 
 def starting_list(
@@ -27,7 +34,7 @@ def starting_list(
     """
     if init is None or (isinstance(init, str) and init == "lucy"):
         return init
-    listed = read_positions(init, observation, columns=columns)
+    listed = read_list(init, observation, columns)
     start = listed[[name for name in ("x", "y", "name") if name in listed.colnames]]
     start["id"] = listed["row"] if "row" in listed.colnames else np.arange(1, len(start) + 1)
     places = np.column_stack([start["x"], start["y"]])
@@ -42,6 +49,30 @@ def starting_list(
             "and were left out."
         )
     return start[kept]
+
+
+def read_list(source: Any, observation: Observation, columns: Columns = None) -> QTable:
+    """Read a list of positions, or make one of a position that is given as for ``center``."""
+    if not is_position(source):
+        return read_positions(source, observation, columns=columns)
+    centre = read_center(source)
+    if isinstance(centre, SkyCoord):
+        sky = centre.icrs
+        return read_positions(
+            QTable({"ra": [sky.ra.deg] * u.deg, "dec": [sky.dec.deg] * u.deg}), observation
+        )
+    return QTable(rows=[observation.from_file(*centre)], names=["x", "y"])
+
+
+def is_position(source: Any) -> bool:
+    """Say whether an option that names a list holds one position instead."""
+    if isinstance(source, str):
+        return bool(_POSITION.fullmatch(source)) and not os.path.exists(source)
+    return (
+        (isinstance(source, SkyCoord)
+        and source.isscalar)
+        or (isinstance(source, list | tuple) and len(source) == 2 and np.ndim(source[0]) == 0)
+    )
 
 
 def with_names(table: QTable, start: Any, *, searched: bool = True) -> QTable:

@@ -14,10 +14,10 @@ from ..data.files import for_each
 from ..data.observation import Observation, pixel_scale
 from ..errors import InputError
 from ..io.fitsfile import FilePath
-from .options import Options
+from .options import USUAL_CONFIDENCE, BandMaps, Options
 
 #: The options that may be repeated, once for each file.
-PER_FILE = ("psf", "fwhm", "background", "exposure", "mask", "live_time")
+PER_FILE = ("psf", "fwhm", "background", "exposure", "mask", "live_time", "arf", "rmf")
 
 
 def listed_paths(path: FilePath | Sequence[FilePath]) -> list[FilePath]:
@@ -35,8 +35,21 @@ def options_for_files(options: dict[str, Any], n_files: int) -> list[Options]:
         value = options.get(name)
         # A list of rows is one image.
         if isinstance(value, list | tuple) and not (value and np.ndim(value[0]) == 1):
+            if name == "exposure" and n_files == 1 < len(value):
+                repeated[name] = [BandMaps(value)]
+                continue
             values = for_each(value, n_files, f"--{name.replace('_', '-')}")
             repeated[name] = [None if isinstance(v, str) and v == "none" else v for v in values]
+    if (
+        n_files == 1
+        and options.get("upper_limits") is None
+        and options.get("confidence", USUAL_CONFIDENCE) != USUAL_CONFIDENCE
+    ):
+        raise InputError("--confidence is that of upper limits. List them with --upper-limits.")
+    if any(None in repeated.get(name, ()) for name in ("arf", "rmf")):
+        raise InputError(
+            "Every file needs its --arf, and any --rmf. Give one for each, or one for all."
+        )
     return [Options(**options | {n: v[k] for n, v in repeated.items()}) for k in range(n_files)]
 
 

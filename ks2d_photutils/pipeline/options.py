@@ -2,12 +2,16 @@
 
 import os
 import warnings
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.modeling import Model
 
+from .._utils.notes import silently
 from ..data.bands import parsed_bands
 from ..data.observation import Length, Observation
 from ..errors import InputError, KS2DWarning
@@ -15,6 +19,7 @@ from ..io import read_observation, read_psf
 from ..io.fitsfile import FilePath
 from ..psf import KingPSF
 from ..psf.profile import has_angular_widths, model_profile
+from ..rates import conversion_factor, sphere_area
 from ..search.psf_choice import choose_psf
 from ..search.settings import PSF_NAMES, Settings
 from ..tables.limits import check_confidence
@@ -44,12 +49,39 @@ _SEARCHING = (
     "threads",
     "bands",
     "use_time",
+    "keep_pointing",
 )
 #: The options that may name a file.
-FILE_OPTIONS = ("psf", "background", "exposure", "mask", "init", "counterparts", "upper_limits")
+FILE_OPTIONS = (
+    "psf",
+    "background",
+    "exposure",
+    "mask",
+    "init",
+    "counterparts",
+    "upper_limits",
+    "arf",
+    "rmf",
+)
 # The catalogue is the same whatever these are.
-_UNRECORDED = ("threads", "format", "report", "photons")
-_USUAL_CONFIDENCE = 0.95
+_UNRECORDED = ("threads", "format", "report", "photons", "spectra")
+USUAL_CONFIDENCE = 0.95
+
+
+class BandMaps(tuple):
+    """An exposure map for each band of one event list."""
+
+
+def _with_band_maps(read: Callable[..., Observation], maps: BandMaps) -> Observation:
+    first = read(exposure=maps[0])
+    if first.energies is None:
+        raise InputError(
+            "Several exposure maps are for the bands of an event list with energies. Give one."
+        )
+    with silently():
+        others = [read(exposure=each, bin=first.pixel_size).exposure for each in maps[1:]]
+    each = tuple(np.array([first.exposure, *others]))
+    return replace(first, exposure=np.mean(each, axis=0) * (each[0] > 0), _band_exposures=each)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -91,11 +123,15 @@ class Options:
     cut_flares: bool = False
     sensitivity: bool = False
     upper_limits: Any = None
-    confidence: float = _USUAL_CONFIDENCE
+    confidence: float = USUAL_CONFIDENCE
     acronym: str = "KS2D"
     format: Any = None
     report: bool = True
     photons: bool = False
+    keep_pointing: bool = False
+    arf: FilePath | None = None
+    rmf: FilePath | None = None
+    spectra: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(bands := parsed_bands(self.bands), str):
@@ -109,8 +145,16 @@ class Options:
             Settings(self.psf)
         if self.psf_fraction is not None and self.psf_file() is None:
             raise InputError("--psf-fraction is for a map of the PSF's size. Give it with --psf.")
-        if (self.distance is None) != (self.conversion is None):
-            raise InputError("Luminosities need both --distance and --conversion. Add the other.")
+        if self.arf is not None and self.conversions:
+            raise InputError("Both --arf and --conversion would give the energy flux. Give one.")
+        for conversion in self.conversions:
+            conversion_factor(conversion)
+        if self.distance is not None:
+            sphere_area(self.distance)
+            if self.arf is None and not self.conversions:
+                raise InputError("Luminosities need --conversion or --arf, as well as --distance.")
+        if self.rmf is not None and not self.spectra:
+            raise InputError("--rmf is for the spectra. Add --spectra.")
         if self.init is None and (self.fix_positions or not self.search):
             raise InputError("There is no list to fit without a search. Give it with --init.")
         if self.counterparts is None and (self.max_offset, self.counterpart_error) != (None, None):
@@ -123,19 +167,33 @@ class Options:
                 "--fix-positions and --method classic."
             )
         check_confidence(self.confidence)
-        if self.upper_limits is None and self.confidence != _USUAL_CONFIDENCE:
-            raise InputError("--confidence is that of upper limits. List them with --upper-limits.")
         check_acronym(self.acronym)
         self.outputs()
 
+    @property
+    def conversions(self) -> list[Any]:
+        """The conversions to energy flux: none, one, or one for each file or band."""
+        several = isinstance(self.conversion, list | tuple) or np.ndim(self.conversion) == 1
+        return (
+            list(self.conversion) if several else [self.conversion] * (self.conversion is not None)
+        )
+
+    @property
+    def asks_for_rates(self) -> bool:
+        """Whether any option is of use only if there are count rates."""
+        return any(
+            each is not None for each in (self.live_time, self.exposure_unit, self.conversion)
+        )
+
     def outputs(self) -> list[str]:
         """Return the names of the files to write, but for those that depend on the data."""
-        asked = self._named(("format", "report", "photons", "sensitivity"))
+        asked = self._named(("format", "report", "photons", "sensitivity", "spectra"))
         return output_names(**asked, upper_limits=self.upper_limits is not None)
 
     def files(self) -> list[FilePath]:
         """Return the options that may be the names of files."""
-        values = self._named(FILE_OPTIONS).values()
+        values: Any = self._named(FILE_OPTIONS).values()
+        values = [each for v in values for each in (v if isinstance(v, list | tuple) else [v])]
         return [value for value in values if isinstance(value, str | os.PathLike)]
 
     def changed(self) -> dict[str, Any]:
@@ -170,7 +228,10 @@ class Options:
                 choice = choose_psf(Settings(self._psf_for(rough)), rough)
             assert choice is not None
             width = choice.typical_fwhm * rough.pixel_size
-        observation = read_observation(path, fwhm=width, **self._named(_READING))
+        read = partial(read_observation, path, fwhm=width, **self._named(_READING))
+        observation = (
+            _with_band_maps(read, self.exposure) if isinstance(self.exposure, BandMaps) else read()
+        )
         if self.fwhm is not None:
             observation.file_pixels(self.fwhm)  # refuses an angle without a WCS
         psf = self._psf_for(observation) if psf is None else psf

@@ -14,12 +14,13 @@ from ..io.fitsfile import FilePath
 CATALOGUE, REGIONS, MODEL, OVERVIEW = "sources.ecsv", "sources.reg", "model.fits", "overview.png"
 SKY_REGIONS, REPORT, PHOTONS = "sources_sky.reg", "report.html", "photons.fits"
 SENSITIVITY, UPPER_LIMITS = "sensitivity.fits", "upper_limits.ecsv"
+EPOCHS, SPECTRA = "epochs.ecsv", "spectra"
 #: What every run writes.
 OUTPUTS = (CATALOGUE, REGIONS, MODEL, OVERVIEW)
 FORMATS = ("fits", "csv", "vot")
 _OPTIONAL = (
     *(f"sources.{suffix}" for suffix in FORMATS),
-    *(SKY_REGIONS, REPORT, PHOTONS, SENSITIVITY, UPPER_LIMITS),
+    *(SKY_REGIONS, REPORT, PHOTONS, SENSITIVITY, UPPER_LIMITS, EPOCHS),
 )
 
 
@@ -37,10 +38,17 @@ def catalogue_copies(format: Any) -> list[str]:
 
 
 def output_names(
-    *, format: Any, report: bool, photons: bool, sensitivity: bool, upper_limits: bool
+    *,
+    format: Any,
+    report: bool,
+    photons: bool,
+    sensitivity: bool,
+    upper_limits: bool,
+    spectra: bool,
 ) -> list[str]:
     """Return the files that some options call for, whatever the data."""
     asked = {REPORT: report, PHOTONS: photons, SENSITIVITY: sensitivity, UPPER_LIMITS: upper_limits}
+    asked[f"{SPECTRA}/spectra.ecsv"] = spectra
     return [*OUTPUTS, *catalogue_copies(format), *(name for name in asked if asked[name])]
 
 
@@ -56,12 +64,26 @@ def leftovers(directory: FilePath, names: Collection[str], inputs: Collection[An
 
     Only the `listed_outputs` are known to be ours. Any other such file is told of.
     """
-    others = [Path(directory).expanduser() / name for name in _OPTIONAL if name not in names]
-    present = [path for path in others if path.is_file()]
+    directory = Path(directory).expanduser()
+    ours = ("source_", "response", "spectra.")
+    spectra = [
+        f"{SPECTRA}/{p.name}" for p in (directory / SPECTRA).glob("*") if p.name.startswith(ours)
+    ]
+    present = [
+        name
+        for name in (*_OPTIONAL, *spectra)
+        if name not in names and (directory / name).is_file()
+    ]
     listed = listed_outputs(directory) if present else []
-    stale = [path for path in present if path.name in listed and not _is_among(path, inputs)]
-    for path in present:
-        if path not in stale and (path.name in listed or not _is_among(path, inputs)):
+    stale = [
+        directory / name
+        for name in present
+        if name in listed and not _is_among(directory / name, inputs)
+    ]
+    for name in present:
+        if (path := directory / name) not in stale and (
+            name in listed or not _is_among(path, inputs)
+        ):
             tell(f"{path} is not from this run, and was left as it is.")
     return stale
 

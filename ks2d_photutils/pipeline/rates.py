@@ -1,72 +1,122 @@
-"""Count rates in each file and each band."""
+"""A catalogue's rates, energy fluxes and luminosities, in all and in each file and band."""
 
-from collections.abc import Sequence
-from itertools import product
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..data.coordinates import column_values, pixel_positions, source_widths
-from ..data.observation import Observation
-from ..data.plane import affine_map
-from ..errors import InputError
-from ..rates import count_rates, rate_divisors
+from .._typing import BoolArray, FloatArray
+from .._utils.notes import note, tell
+from ..io.responses import Area
+from ..rates import conversion_factor, sphere_area
+from ..stats.intervals import Estimate, steady_pvalue
+from ..tables.fluxes import Counts, described
+from .energy_flux import EnergyFluxes
+from .exposure import ENERGY_FLUX, ExposureAccount
+from .options import Options
 
-_KINDS = ("rate", "photon_flux")
 
+class Rates:
+    """Every kind of quantity that some `counts` can be put in, by the options of each file.
 
-def with_rates(
-    table: QTable, observations: Sequence[Observation], exposure_unit: str | None
-) -> QTable:
-    """Return a copy of a catalogue with a rate for each of its fluxes.
-
-    Counts from several files are divided by the sum of their exposures, so that a rate is the mean
-    of the cameras or visits. Rates in different bands are added.
+    `kinds` gives each one's unit and the function that estimates it in some parts. ARFs serve only
+    the analysis's own sources, whose photons are weighed.
     """
-    table = count_rates(table, observations[0], exposure_unit=exposure_unit)
-    per_file = [_divisors(table, observations[0], each, exposure_unit) for each in observations]
-    files = [f"_{n}" for n in range(1, len(observations) + 1)] if len(observations) > 1 else [""]
-    names = table.meta.get("bands", {}).get("names", [])
-    # An image of one band adds its exposure to that band alone.
-    own = [
-        {e.get("band") for e in table.meta.get("exposures", [{"file": 1}]) if e["file"] == n + 1}
-        for n in range(len(files))
-    ]
-    holds = {band: [bool({band, None} & each) for each in own] for band in names}
-    kinds = [kind for kind in _KINDS if all(kind in each for each in per_file)]
-    if not kinds:
-        raise InputError("The files' exposure maps are of different kinds. Give maps in one unit.")
-    for kind in set(_KINDS) - set(kinds) & set(table.colnames):
-        table.remove_columns([kind, f"{kind}_err"])
-    for kind in kinds:
-        exposures = u.Quantity([each[kind] for each in per_file])
-        exposures[np.isnan([column_values(table[f"flux{file}"]) for file in files])] = np.nan
-        divisors = {"": _sum(exposures)} | dict(zip(files, exposures, strict=True))
-        divisors |= {f"_{band}": _sum(exposures[held]) for band, held in holds.items()}
-        for (part, divisor), error in product(divisors.items(), ("", "_err")):
-            rates = column_values(table[f"flux{part}{error}"]) / divisor.value
-            table[f"{kind}{part}{error}"] = rates * table[kind].unit
-        if None not in set.union(*own) and not all(map(all, holds.values())):
-            table[kind] = _sum(u.Quantity([table[f"{kind}_{band}"] for band in names]))
-            errors = u.Quantity([table[f"{kind}_{band}_err"] for band in names])
-            table[f"{kind}_err"] = np.sqrt(_sum(errors**2))
-    for name in table.colnames:
-        if name.startswith(_KINDS):
-            table[name].info.format = ".4g"
+
+    def __init__(
+        self, counts: Counts, options: Sequence[Options], areas: Sequence[Area] = ()
+    ) -> None:
+        first, self.counts = options[0], counts
+        self.account = account = ExposureAccount(counts, first.exposure_unit, first.conversions)
+        self.kinds: dict[str, tuple[Any, Callable[..., Estimate]]] = {
+            "flux": (counts.analysis.observations[0].unit, counts.estimate)
+        }
+        self.kinds |= {
+            kind: (unit, partial(account.estimate, kind)) for kind, unit in account.units.items()
+        }
+        if areas:
+            self.kinds["energy_flux"] = ENERGY_FLUX, EnergyFluxes(account, areas).estimate
+        self.area = None if first.distance is None else sphere_area(first.distance).value
+        self._by_band, self._options = bool(areas) or account.converts_bands, options
+
+    def check(self) -> None:
+        """Refuse, or tell of, rates that were asked for and cannot be had."""
+        if (refusal := self.account.refusal) is None:
+            return
+        if any(each.asks_for_rates for each in self._options):
+            raise refusal
+        if self.counts.analysis.observations[0].exposure is not None:
+            tell(f"There are no count rates. {refusal}")
+
+    def columns(self) -> dict[str, Any]:
+        """Return the columns that a catalogue gains, with a row for each of the sources."""
+        counts, columns = self.counts, {}
+        for kind, (unit, estimate) in list(self.kinds.items())[1:]:
+            bands = counts.bands if kind != "energy_flux" or self._by_band else {}
+            for suffix, chosen in ({"": None} | counts.files | bands).items():
+                own = described(kind + suffix, estimate(chosen), suffix not in counts.files)
+                columns |= {name: values << unit for name, values in own.items()}
+        if self.area is not None and "energy_flux" in columns:
+            for end in ("", "_err", "_lo", "_hi"):
+                columns[f"luminosity{end}"] = self.luminosity(columns[f"energy_flux{end}"])
+        if counts.files:
+            columns["p_constant_files"] = self._steadiness()
+        return columns
+
+    def luminosity(self, energy_flux: u.Quantity) -> u.Quantity:
+        """Return that of some energy fluxes."""
+        return energy_flux.value * self.area << u.erg / u.s
+
+    def meta(self) -> dict[str, Any]:
+        """Return what the catalogue records of the choices that were made."""
+        first, meta = (
+            self._options[0],
+            {} if self.account.refusal else {"rates": self.account.record},
+        )
+        if first.distance is not None:
+            factors = ", ".join(str(conversion_factor(each)[1]) for each in first.conversions)
+            meta["luminosities"] = {
+                "distance": str(u.Quantity(first.distance).to(u.pc)),
+                "conversion": factors or "ARF",
+            }
+        return meta
+
+    def _steadiness(self) -> FloatArray:
+        """Return the chance of such uneven rates between the files of each camera and band."""
+        counts, account = self.counts, self.account
+        files, cameras = counts.analysis.observations, dict[Any, list[BoolArray]]()
+        kind = next((each for each in ("photon_flux", "rate") if each in account.divisors), None)
+        for file, parts in zip(files, counts.files.values(), strict=True):
+            camera = file.meta.get("telescope"), file.meta.get("instrument"), *account.alike[parts]
+            cameras.setdefault(camera, []).append(parts)
+        groups = [each for each in cameras.values() if len(each) > 1]
+        if not groups:
+            return np.full(len(counts.scales), np.nan)
+        if kind is None:
+            note(
+                "With no live times, p_constant_files compares each source with the field's bright ones."
+            )
+        divisors = (
+            account.divisors[kind]
+            if kind
+            else counts.scales
+            * np.bincount(counts.file, counts.analysis.parts.model.shares)[counts.file]
+        )
+        rates = [
+            [counts.estimate(parts, account.weights(divisors, parts)) for parts in group]
+            for group in groups
+        ]
+        return steady_pvalue([Estimate(*np.transpose(group, (1, 0, 2))) for group in rates])
+
+
+def with_columns(table: QTable, columns: dict[str, Any], rows: np.ndarray) -> QTable:
+    """Return a copy of a table with more columns, whose `rows` its own are; -1 for none."""
+    table = table.copy()
+    for name, values in columns.items():
+        own = np.append(np.asarray(values), np.nan)[rows]
+        table[name] = own << values.unit if isinstance(values, u.Quantity) else own
+        table[name].info.format = ".2g" if name.startswith("p_") else ".4g"
     return table
-
-
-def _divisors(
-    table: QTable, first: Observation, own: Observation, unit: str | None
-) -> dict[str, u.Quantity]:
-    """Return a file's `rate_divisors` at the rows of a table."""
-    affine = affine_map(first, own)[0]
-    x, y = affine @ [*pixel_positions(table), np.ones(len(table))]
-    widths = source_widths(table, 1.0) * np.sqrt(abs(np.linalg.det(affine[:, :2])))
-    return rate_divisors(own, x, y, widths, exposure_unit=unit)[0]
-
-
-def _sum(values: u.Quantity) -> u.Quantity:
-    """Add the rows that are not NaN; NaN where all are."""
-    return np.nansum(values, axis=0) * np.where(np.isnan(values).all(axis=0), np.nan, 1.0)

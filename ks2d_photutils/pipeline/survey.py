@@ -1,36 +1,33 @@
 """What a survey needs beside its catalogue: the sky coverage, and upper limits at listed places."""
 
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._typing import FloatArray
-from .._utils.notes import keeping_notes, tell
-from ..data.bands import BAND_NAMES
+from .._typing import FloatArray, IntArray
+from .._utils.notes import silently, tell
 from ..data.coordinates import add_coordinates, column_values, pixel_positions
 from ..data.observation import Observation
 from ..data.plane import on_any_grid, on_grid
-from ..errors import InputError, KS2DWarning
 from ..fitting.likelihood import LEAST_EXPOSED
 from ..flags import SourceFlag
-from ..model.sources import PSF_FWHM, SHARES
-from ..rates import luminosities
+from ..model.sources import PSF_FWHM
 from ..search.result import Analysis
-from ..tables.fluxes import exposure_scales
+from ..stats.intervals import Estimate
+from ..tables.fluxes import Counts, described, exposure_scales
 from ..tables.limits import upper_limits
-from ..tables.metadata import metadata
 from ..tables.sources import LEAST_COVERAGE
+from .epochs import epoch_table
 from .options import Options
-from .rates import with_rates
+from .rates import Rates, with_columns
 
-_KINDS = ("flux", "rate", "photon_flux", "luminosity")
 _SAMPLES, _ROWS = 4000, 200
 
 
-def sky_coverage(analysis: Analysis, limits: FloatArray, options: Options) -> QTable:
+def sky_coverage(analysis: Analysis, limits: FloatArray, options: Sequence[Options]) -> QTable:
     """Return the area that a map of `limits` covers, against the flux in each form that is known.
 
     It is summed over a sample of the pixels, which is densest among the deepest.
@@ -42,7 +39,7 @@ def sky_coverage(analysis: Analysis, limits: FloatArray, options: Options) -> QT
     areas = np.diff(edges) * _pixel_areas(observation, x, y)
     fractions = np.linspace(0, 1, _ROWS + 1)[1:] ** 2 if len(x) else np.empty(0)
     table = QTable({"area": fractions * areas.sum(), "fraction": fractions})
-    for kind, values in _conversions(analysis, x, y, limits[y, x], options)[0].items():
+    for kind, values in _conversions(analysis, x, y, limits[y, x], options).items():
         order = np.argsort(values.value)[: np.count_nonzero(np.isfinite(values))]
         reached = np.cumsum(areas.value[order]) / areas.value[order].sum()
         rows = np.minimum(np.searchsorted(reached, fractions), len(order) - 1)
@@ -65,16 +62,28 @@ def check_footprint(analysis: Analysis) -> None:
         )
 
 
-def limits_at(analysis: Analysis, found: QTable, listed: QTable, options: Options) -> QTable:
-    """Return a row with an upper limit for each position of a list from `read_positions`."""
+def limits_at(
+    own: Rates, found: QTable, rows: IntArray, listed: QTable, options: Sequence[Options]
+) -> tuple[QTable, QTable | None]:
+    """Return the limit and the flux at each position of a list; and any epochs of the empty ones.
+
+    `own` are the rates of the sources, which stand in those `rows` of the catalogue, `found`.
+    """
+    analysis, confidence = own.counts.analysis, options[0].confidence
     observation, model = analysis.observations[0], analysis.model
     x, y = column_values(listed["x"]), column_values(listed["y"])
+    if "ra" in listed.colnames or observation.wcs is None:
+        # The list is on the sky, which a boresight has shown to lie elsewhere on the pixels.
+        x, y = np.array([x, y]) - np.reshape(
+            found.meta.get("boresight", {}).get("offset", (0, 0)), (2, 1)
+        )
     covered, counts = np.zeros(len(x)), np.full(len(x), np.nan)
     on = on_any_grid(analysis.observations, np.column_stack([x, y]))
-    probes = model.with_sources(model.points(x[on], y[on]))
-    covered[on] = exposure_scales(analysis, probes)[0].max(axis=1)
+    covered[on] = exposure_scales(analysis, model.with_sources(model.points(x[on], y[on])))[0].max(
+        axis=1
+    )
     on = covered >= LEAST_EXPOSED
-    counts[on] = np.asarray(upper_limits(analysis, x[on], y[on], options.confidence))
+    counts[on] = np.asarray(upper_limits(analysis, x[on], y[on], confidence))
     on &= np.isfinite(counts)
 
     table = QTable({"id": listed["row"] if "row" in listed.colnames else 1 + np.arange(len(x))})
@@ -84,67 +93,64 @@ def limits_at(analysis: Analysis, found: QTable, listed: QTable, options: Option
     add_coordinates(table, observation)
     for name in {"ra", "dec"} & set(listed.colnames) & set(table.colnames):
         table[name] = listed[name]  # which the projection may not reach
-    converted, widths = _conversions(analysis, x[on], y[on], counts[on], options)
-    for kind, values in converted.items():
-        column = np.full(len(x), np.nan)
-        column[on] = values.value
-        is_plain = kind == "flux" and observation.unit is None
-        table[f"{kind}_limit"] = column if is_plain else column << values.unit
-        table[f"{kind}_limit"].info.format = ".4g"
-    table["source_id"] = np.zeros(len(x), found["id"].dtype)
-    table["source_id"][on] = _ids_within(found, x[on], y[on], widths)
+    nearest = _rows_within(found, x[on], y[on], model.points(x[on], y[on])[:, PSF_FWHM])
+    source, at = np.append(rows, -1)[nearest], np.where(on, np.cumsum(on) - 1, -1)
+    with silently():  # whatever there is to say of the rates has been said of the catalogue's
+        forced = Rates(Counts.at(analysis, x[on], y[on]), options)
+    limits, measured = {}, {}
+    for kind, values in _conversions(analysis, x[on], y[on], counts[on], options).items():
+        if kind == "luminosity":
+            limits["luminosity_limit"] = own.luminosity(limits["energy_flux_limit"])
+            continue
+        unit, estimate = forced.kinds[kind]
+        # A place that names a source stands for that source.
+        theirs = np.pad(own.kinds[kind][1](), ((0, 0), (0, 1)), constant_values=np.nan)[:, source]
+        best = Estimate(*np.where(source >= 0, theirs, estimate()))
+        limit = np.fmax(values.value, Estimate(*theirs).quantile(confidence))
+        limits[f"{kind}_limit"] = limit if unit is None else limit << unit
+        measured |= {
+            name: v if unit is None else v << unit for name, v in described(kind, best).items()
+        }
+    table = with_columns(table, limits, at)
+    table["source_id"] = np.append(np.append(found["id"], 0)[nearest], 0)[at]
     edge = SourceFlag.NEAR_EDGE * (covered < LEAST_COVERAGE)
     table["flags"] = np.where(on, edge, SourceFlag.NO_DATA).astype(np.int64)
-    table.meta["confidence"] = float(options.confidence)
+    table = with_columns(table, measured, at)
+    table.meta["confidence"] = float(confidence)
     if not on.all():
         tell(
             f"{np.count_nonzero(~on)} of the {len(on)} positions for upper limits are off the data "
             "or masked. Their rows are NaN, with the flag NO_DATA."
         )
-    return table
+    if not own.counts.files:
+        return table, None
+    empty = np.flatnonzero(source < 0)
+    return table, epoch_table(forced, empty, -np.asarray(table["id"][on][empty]), confidence)
 
 
 def _conversions(
-    analysis: Analysis, x: Any, y: Any, counts: FloatArray, options: Options
-) -> tuple[dict[str, u.Quantity], FloatArray]:
-    """Return some sources' counts in each form that the catalogue has, and their PSFs' widths.
-
-    The counts are shared between the exposures as a typical source's are.
-    """
-    model, members = analysis.model, analysis.exposures
-    probes = model.with_sources(model.points(x, y))
-    shares = exposure_scales(analysis, probes)[1] * probes.sources[:, SHARES:]
-    parts = counts[:, None] * shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-    file, band = np.array([(each.file, each.band) for each in members]).T
-    groups = {f"_{n + 1}": file == n for n in range(file.max() + 1)}
-    names = BAND_NAMES[len(analysis.cuts) + 1] if analysis.cuts else ()
-    groups |= {f"_{name}": band == b for b, name in enumerate(names)}
-    unit, widths = analysis.observations[0].unit or u.ct, probes.sources[:, PSF_FWHM]
-    table = QTable({"x": x, "y": y, "psf_fwhm": widths}, meta=metadata(analysis))
-    table["flux"] = table["flux_err"] = counts * unit
-    for suffix, chosen in groups.items():
-        own = np.where(shares[:, chosen].any(axis=1), parts[:, chosen].sum(axis=1), np.nan)
-        table[f"flux{suffix}"] = table[f"flux{suffix}_err"] = own * unit
-    # Whatever there is to say of the rates has been said of the catalogue's.
-    with warnings.catch_warnings(), keeping_notes():
-        warnings.simplefilter("ignore", KS2DWarning)
-        try:
-            table = with_rates(table, analysis.observations, options.exposure_unit)
-        except InputError:
-            return {"flux": table["flux"]}, widths
-    if options.distance is not None:
-        table = luminosities(table, options.distance, options.conversion)
-    return {kind: table[kind] for kind in _KINDS if kind in table.colnames}, widths
+    analysis: Analysis, x: Any, y: Any, counts: FloatArray, options: Sequence[Options]
+) -> dict[str, u.Quantity]:
+    """Return some sources' counts in each form that needs no spectrum, were they typical ones."""
+    with silently():
+        rates = Rates(Counts.typical(analysis, x, y, counts), options)
+    forms = {
+        kind: estimate().unbounded * (unit or u.ct)
+        for kind, (unit, estimate) in rates.kinds.items()
+    }
+    if rates.area is not None and "energy_flux" in forms:
+        forms["luminosity"] = rates.luminosity(forms["energy_flux"])
+    return forms
 
 
-def _ids_within(found: QTable, x: FloatArray, y: FloatArray, reach: FloatArray) -> list[int]:
-    """Return the id of the nearest row within reach of each place, or 0."""
-    found = found[found["flags"] & SourceFlag.NO_DATA == 0]
-    places, ids = np.dot([1, 1j], pixel_positions(found)), np.append(found["id"], 0)
-    return [
-        ids[np.append(np.abs(places - place), most).argmin()]
-        for place, most in zip(x + 1j * y, reach, strict=True)
-    ]
+def _rows_within(found: QTable, x: FloatArray, y: FloatArray, reach: FloatArray) -> IntArray:
+    """Return the nearest row within reach of each place, or -1."""
+    rows = np.flatnonzero(found["flags"] & SourceFlag.NO_DATA == 0)
+    places = np.dot([1, 1j], pixel_positions(found))[rows]
+    gaps = (
+        np.append(np.abs(places - at), most) for at, most in zip(x + 1j * y, reach, strict=True)
+    )
+    return np.append(rows, -1)[[each.argmin() for each in gaps]]
 
 
 def _pixel_areas(observation: Observation, x: Any, y: Any) -> u.Quantity:

@@ -29,6 +29,7 @@ def write_report(
     command: str | None = None,
     *,
     overwrite: bool = False,
+    epochs: QTable | None = None,
 ) -> None:
     """Write a page with the field, the table, each blend's fit, and the verdict.
 
@@ -45,6 +46,8 @@ def write_report(
         The command line to show. By default it is rebuilt from ``table.meta["options"]``.
     overwrite : bool, optional
         Whether an existing file may be replaced.
+    epochs : `~astropy.table.QTable`, optional
+        A `~ks2d_photutils.pipeline.Detection`'s, for each source's long-term light curve.
     """
     run, table = photometry._run, table.copy(copy_data=False)
     table.meta = {"ks": asdict(run.ks)} | table.meta
@@ -53,7 +56,7 @@ def write_report(
     if command is None and "options" in table.meta:
         command = equivalent_command(table.meta)
     with atomic_file(path, overwrite=overwrite) as scratch:
-        scratch.write_bytes(_page(gather(table, run, command)).encode())
+        scratch.write_bytes(_page(gather(table, run, command, epochs)).encode())
 
 
 def _page(data: dict[str, Any]) -> str:

@@ -30,7 +30,7 @@ _LISTED = (
 _POSITIONS = (("x_phys", "y_phys"), ("x_file", "y_file"), ("x_centroid", "y_centroid"))
 
 
-def gather(table: QTable, run: Run, command: str | None) -> dict[str, Any]:
+def gather(table: QTable, run: Run, command: str | None, epochs: QTable | None) -> dict[str, Any]:
     """Return the content of the page of a run, whose `table` has its K-S test and findings."""
     meta, model = table.meta, run.analysis.model
     ids = ids_by_row(run.found, run.order)
@@ -57,6 +57,7 @@ def gather(table: QTable, run: Run, command: str | None) -> dict[str, Any]:
         "blends": [_blend(run, block, ids) for block in _pictured(run, field.cells.size)],
         "bands": meta.get("bands"),
         "curves": _light_curves(run, ids),
+        "epochs": None if epochs is None else _columns(epochs),
         "profiles": _profiles(run, meta),
     }
 
@@ -93,7 +94,8 @@ def _columns(table: QTable) -> dict[str, dict[str, Any]]:
             values = values.astype(str) if values.dtype.kind in "SO" else values
             unit = str(getattr(table[name], "unit", None) or "")
             columns[name] = {"unit": unit, "values": values, "whole": values.dtype.kind in "iu"}
-    columns["flags"] = {"unit": "", "values": [flag_names(bits) for bits in table["flags"]]}
+    if "flags" in columns:
+        columns["flags"] = {"unit": "", "values": [flag_names(bits) for bits in table["flags"]]}
     return columns
 
 

@@ -9,10 +9,10 @@ from .._typing import FloatArray
 from .._utils.notes import keeping_notes, note
 from .._utils.threads import working
 from ..data.bands import USUAL_CUTS, band_cuts, parsed_bands, within_bands
-from ..data.clock import has_times
+from ..data.clock import has_times, is_scan
 from ..data.observation import Observation
 from ..errors import InputError
-from ..fitting.background import empty_model, with_fitted_background
+from ..fitting.background import empty_model, with_fitted_background, with_knots_followed
 from ..fitting.blends import fit_list, refit
 from ..fitting.free_fluxes import refit_freely
 from ..fitting.shares import SharePenalties, with_best_shares
@@ -27,6 +27,7 @@ from .joint.evidence import Budget, with_colours, with_flares
 from .joint.files import joined
 from .joint.layout import lay_out
 from .joint.parts import in_bands, with_free_fluxes
+from .joint.shared import counted_once
 from .measure import Measured, measure, pruned, settle
 from .psf_choice import mission_of
 from .result import Analysis
@@ -51,6 +52,9 @@ def solve(
     with working(common.threads, common.progress_bar), keeping_notes() as notes:
         observations, cuts = _banded(observations, common)
         timed, layout = common.use_time and _can_use_time(observations), lay_out(observations)
+        if any(is_scan(each) and has_times(each) for each in observations):
+            note("A source's exposure changes during a scan, so p_constant is not worked out.")
+        observations = counted_once(observations, layout[0])
         if start is not None and len(observations) == 1:
             _check_start(observations[0], start)
         exposures = exposures_of(observations, settings, cuts, search)
@@ -118,10 +122,7 @@ def _measured(
     elif several:
         model = reviewed(model, criteria, 1)
     model, found = settle(model, criteria, settings.seed)
-    if any(each.clumps.any() for each in model.backgrounds):
-        # The peaks that did not become rows are knots of the diffuse light.
-        model = with_fitted_background(model)
-    return with_extended_sources((model, found), criteria, settings.seed)
+    return with_extended_sources((with_knots_followed(model), found), criteria, settings.seed)
 
 
 def _banded(

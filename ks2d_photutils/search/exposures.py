@@ -1,24 +1,29 @@
 """The exposures of a fit: the files, or their bands where the PSF differs widely in those."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import instruments
 from .._typing import FloatArray
-from .._utils.notes import keeping_notes, note
+from .._utils.notes import keeping_notes, note, silently
 from ..artefacts import Artefacts
-from ..data.bands import band_of, has_spectrum, part_of, spectrum
+from ..data.bands import band_of, has_spectrum, held_bands, part_of, spectrum
+from ..data.coordinates import describe_grid
 from ..data.counts import EquivalentCounts
+from ..data.dataset import Dataset
+from ..data.inputs import with_more_masked
 from ..data.observation import Observation
 from ..errors import InputError
 from ..fitting.psf_shape import PSFShape, with_shape
 from ..model.field import FieldModel
+from ..psf.local import LOG_FWHM, LocalPSF
 from ..psf.sky import SkyPSF
 from .calibration import is_overruled, search_with_psf
 from .candidates import find_peaks
-from .first_look import first_look
+from .first_look import TooShallowError, first_look
 from .psf_choice import mission_of
 from .psf_report import PSFReport, report_psf
 from .rounds import Criteria, find_sources
@@ -63,17 +68,74 @@ def exposures_of(
         for file, (observation, own) in enumerate(zip(observations, settings, strict=True))
         for part, band in _unlike_bands(observation, own, cuts)
     ]
-    exposures = []
-    for piece in pieces:
+    exposures: dict[int, Exposure] = {}
+    shallow: dict[int, InputError] = {}
+
+    def prepare(k: int, lent: Settings | None = None) -> None:
+        part, own, file, band = pieces[k]
         try:
             with keeping_notes() as notes:
-                exposure = _prepared(*piece, search or len(pieces) > 1)
+                if lent is not None:
+                    note(
+                        "It has no source bright enough to fit the PSF to, and borrows the others'."
+                    )
+                exposure = _prepared(part, lent or own, file, band, search or len(pieces) > 1)
+            exposures[k] = replace(exposure, notes=(*notes,))
         except InputError as refusal:
-            if len(pieces) == 1:
-                raise
-            raise InputError(f"File {piece[2] + 1}: {refusal}") from None
-        exposures.append(replace(exposure, notes=(*notes,)))
-    return exposures
+            named = refusal if len(pieces) == 1 else InputError(f"File {file + 1}: {refusal}")
+            if len(pieces) == 1 or not isinstance(refusal, TooShallowError):
+                raise named from None
+            shallow[k] = named
+
+    for k in range(len(pieces)):
+        prepare(k)
+    lenders = [each.model.datasets[0] for each in exposures.values()]
+    if shallow and not lenders:
+        lenders = _summed([piece[0] for piece in pieces], settings[0])
+    for k, refusal in list(shallow.items()):
+        if not lenders:
+            raise refusal
+        prepare(k, replace(pieces[k][1], psf=_lent(lenders, pieces[k][0]), fwhm=None))
+    return [exposures[k] for k in range(len(pieces))]
+
+
+def _summed(observations: Sequence[Observation], settings: Settings) -> list[Dataset]:
+    """Return the sum of some files, with the PSF that it shows; nothing if there is none."""
+    first = observations[0]
+    if any(describe_grid(each) != describe_grid(first) for each in observations):
+        return []
+    total = Observation(
+        np.sum([each.counts for each in observations], axis=0),
+        first.mask,
+        wcs=first.wcs,
+        pixel_size=first.pixel_size,
+    )
+    with suppress(TooShallowError), silently():
+        return list(_prepared(total, settings, 0, NO_BAND, True).model.datasets)
+    return []
+
+
+def _lent(lenders: Sequence[Dataset], observation: Observation) -> LocalPSF:
+    """Return the usual PSF of the deepest of some datasets; of the same camera, if any is."""
+    camera = observation.meta.get("instrument")
+    best = max(
+        lenders,
+        key=lambda d: (d.observation.meta.get("instrument") == camera, d.pixels.counts.sum()),
+    )
+    own, other = observation._arcseconds, best.observation._arcseconds
+    scale = other / own if own and other else best.observation.pixel_size / observation.pixel_size
+    maps = np.empty(best.psf.maps.shape)
+    maps[:] = np.median(best.psf.maps, axis=(1, 2), keepdims=True)
+    maps[LOG_FWHM] += np.log(scale)
+    index = np.full_like(best.psf.index, np.bincount(best.psf.index.ravel()).argmax())
+    return replace(
+        best.psf,
+        index=index,
+        maps=maps,
+        shape=(observation.shape[0], observation.shape[1]),
+        file_pixel=1 / observation.pixel_size,
+        detail=None,
+    )
 
 
 def _prepared(
@@ -103,7 +165,17 @@ def _unlike_bands(
     observation: Observation, settings: Settings, cuts: tuple[float, ...]
 ) -> Iterator[tuple[Observation, int]]:
     """Yield a file whole, or band by band if it must be; each with its band."""
-    energies = spectrum(observation)[0]
+    energies, maps = spectrum(observation)[0], observation._band_exposures
+    if maps:
+        if len(maps) != len(cuts) + 1:
+            raise InputError(
+                f"There are {len(maps)} exposure maps for {len(cuts) + 1} bands. Give one map, or "
+                "one for each band of --bands, softest first."
+            )
+        for b in held_bands(observation, cuts):
+            part = part_of(observation, band_of(energies, cuts) == b)
+            yield replace(with_more_masked(part, maps[b] <= 0), exposure=maps[b]), b
+        return
     if not cuts or not np.isfinite(energies).any():
         yield observation, NO_BAND
         return

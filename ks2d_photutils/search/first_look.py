@@ -26,6 +26,10 @@ from .whole_file import chips_for, family_for
 _ANY_FWHM = 3.0  # pixels, until the data show better
 
 
+class TooShallowError(InputError):
+    """The data do not show their PSF."""
+
+
 @dataclass(frozen=True, eq=False)
 class FirstLook:
     """An empty `model` of an observation's `counts`, whose PSF has the `shape` of a `choice`."""
@@ -78,7 +82,7 @@ def first_look(observation: Observation, settings: Settings) -> FirstLook:
     for message in artefacts.messages:
         tell(message)
     if shape is None:
-        raise InputError(
+        raise TooShallowError(
             "No source is bright and compact enough to fit the PSF to. Give the PSF, or its width "
             "(psf= or fwhm=; --psf or --fwhm on the command line)."
         )

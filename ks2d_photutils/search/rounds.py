@@ -57,10 +57,16 @@ def find_sources(model: FieldModel, criteria: Criteria, peaks: Peaks | None = No
     return reviewed(model, criteria, _MOST_BACKGROUNDS)
 
 
-def reviewed(model: FieldModel, criteria: Criteria, n_backgrounds: int) -> FieldModel:
-    """Add sources and review them until none changes; refit the background in the first rounds."""
+def reviewed(
+    model: FieldModel, criteria: Criteria, n_backgrounds: int, *, every: bool = True
+) -> FieldModel:
+    """Add sources and review them until none changes; refit the background in the first rounds.
+
+    The review starts with `every` source, or else with those that await it.
+    """
     model, tried = model.with_sources(model.sources), Peaks(model.sources[:0], *np.zeros((3, 0)))
-    model.sources[:, [HELD, STATUS]] = 0, PENDING
+    if every:
+        model.sources[:, [HELD, STATUS]] = 0, PENDING
     for number in range(1, _MOST_ROUNDS + 1):
         thresholds = criteria.thresholds(model)
         peaks = find_peaks(model, thresholds)

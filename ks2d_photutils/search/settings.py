@@ -37,6 +37,7 @@ class Settings:
     threads: int | None = None
     bands: Any = "auto"
     use_time: bool = False
+    keep_pointing: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:

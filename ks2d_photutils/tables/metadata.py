@@ -89,18 +89,23 @@ def _exposure(exposure: Exposure) -> dict[str, Any]:
 
 
 def _pointing(analysis: Analysis, m: int) -> dict[str, Any]:
-    """Return what was added to an exposure's positions to lay them on the first's."""
+    """Return what lays an exposure on the first; or for the first, on the catalogue's frame."""
     pointings, first = analysis.pointings, analysis.observations[0]
-    if pointings is None or not (group := pointings.group[m]):
+    if pointings is None or not pointings.group.any():
         return {}
-    offset = 0.0 - pointings.offsets[group]
-    covariance = pointings.covariance[2 * group : 2 * group + 2, 2 * group : 2 * group + 2]
+    group, labels = pointings.group[m], np.arange(len(pointings.offsets))
+    weights = np.kron(1.0 * (labels == 0) * (group > 0) - (labels == group), np.eye(2))
+    offset, covariance = (
+        weights @ pointings.offsets.ravel(),
+        weights @ pointings.covariance @ weights.T,
+    )
     covariance = covariance if pointings.measured[group] else np.full((2, 2), np.nan)
     maps = {"offset{}": first.pixel_size * np.eye(2)}
     if first.wcs is not None:
         maps["east_north{}_arcsec"] = east_and_north(first.wcs, np.array(first.shape[::-1]) / 2)
     record = {}
     for name, matrix in maps.items():
+        name = name if group else f"frame_{name}"
         record[name.format("")] = (matrix @ offset).tolist()
         record[name.format("_err")] = np.sqrt((matrix @ covariance @ matrix.T).diagonal()).tolist()
     return record

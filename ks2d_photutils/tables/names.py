@@ -31,7 +31,8 @@ def with_iau_names(table: QTable, acronym: str) -> QTable:
         scale = 3600 * pixel_scale(WCS(table.meta["grid"]["wcs"], fix=False))
         widths = column_values(table["psf_fwhm"])
         fwhm = scale * widths[np.isfinite(widths)].min(initial=table.meta["fwhm"])
-        ra, dec = column_values(table["ra"]), column_values(table["dec"])
+        suffix = "_corrected" * ("ra_corrected" in table.colnames)
+        ra, dec = column_values(table[f"ra{suffix}"]), column_values(table[f"dec{suffix}"])
         table["iau_name"] = Column(iau_names(ra, dec, fwhm, acronym), dtype=str)
     return table
 

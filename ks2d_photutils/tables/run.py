@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from astropy.table import QTable
 
-from .._typing import BoolArray, FloatArray
+from .._typing import BoolArray, FloatArray, IntArray
 from ..data.observation import Observation
 from ..data.plane import on_any_grid
 from ..diagnostics.goodness import FieldTest, field_test
@@ -16,6 +16,7 @@ from ..diagnostics.marks import source_marks
 from ..diagnostics.steps import step_table
 from ..errors import InputError
 from ..fitting.likelihood import LEAST_EXPOSED
+from ..flags import SourceFlag
 from ..search.engine import solve
 from ..search.exposures import Exposure
 from ..search.result import Analysis
@@ -37,7 +38,7 @@ class Run:
     def __init__(self, analysis: Analysis, *, brightest_first: bool) -> None:
         self.analysis, self.counts = analysis, Counts.of(analysis)
         self.marks, self.clock = source_marks(analysis, self.counts.scales)
-        flux = self.counts.summed()[0]
+        flux = self.counts.estimate().value
         self.order = np.argsort(-flux, kind="stable") if brightest_first else np.arange(len(flux))
         self.found = source_table(self.counts, self.marks, self.order)
         self.table, self.fitted = self.found.copy(), np.ones(len(flux), bool)
@@ -69,6 +70,18 @@ class Run:
             fitted,
         )
         return run
+
+    @property
+    def rows(self) -> IntArray:
+        """The model's source in each row of `table`; -1 where nothing was measured."""
+        rows = np.full(len(self.table), -1)
+        rows[self.fitted] = self.order
+        return np.where(self.table["flags"] & SourceFlag.NO_DATA, -1, rows)
+
+    @property
+    def ids(self) -> np.ndarray:
+        """The id of each of the model's sources."""
+        return np.asarray(self.found["id"])[np.argsort(self.order)]
 
     @property
     def exposure(self) -> Exposure:

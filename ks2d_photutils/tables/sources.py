@@ -5,9 +5,10 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
+from scipy.spatial import KDTree
 
 from .._typing import FloatArray, IntArray
-from ..data.coordinates import add_coordinates
+from ..data.coordinates import add_coordinates, add_sky_errors
 from ..data.grid import stamps_at
 from ..data.observation import Observation, pixel_scale
 from ..data.plane import widths_on_plane
@@ -25,7 +26,8 @@ _FORMATS = (
     dict.fromkeys(["p_false", "p_constant"], ".2g")
     | dict.fromkeys(["ks_pvalue", "ks_energy_pvalue", "ks_time_pvalue"], ".3f")
     | dict.fromkeys(["x_centroid", "y_centroid", "x_err", "y_err", "xy_corr"], ".3f")
-    | dict.fromkeys(["mag", "extent", "psf_fwhm", "hardness", "hardness_err"], ".3f")
+    | dict.fromkeys(["mag", "extent", "psf_fwhm", "separation_nearest"], ".3f")
+    | dict.fromkeys(["hardness", "hardness_err", "hardness_lo", "hardness_hi"], ".3f")
     | dict.fromkeys(["median_energy", "median_energy_err"], ".4g")
     | {"significance": ".1f", "off_axis": ".2f"}
 )
@@ -37,7 +39,8 @@ def source_table(counts: Counts, marks: list[Marks], order: IntArray) -> QTable:
     model, measured, observation = analysis.model, analysis.measurements, analysis.observations[0]
     sources = model.sources
     x, y = sources[:, X], sources[:, Y]
-    flux, flux_err = counts.summed()
+    total = counts.estimate()
+    flux, flux_err = total.value, np.sqrt(total.variance)
     psf_fwhm, off_axis = _optics(analysis, counts.coverage)
     sigmas = np.sqrt(measured.covariance.diagonal(axis1=1, axis2=2))
     # A position that nothing constrains is still somewhere on the image.
@@ -75,9 +78,8 @@ def source_table(counts: Counts, marks: list[Marks], order: IntArray) -> QTable:
     }
     if off_axis is not None:
         columns["off_axis"] = off_axis * u.arcmin
-    columns |= counts.by_part()
-    if analysis.cuts:
-        columns["hardness"], columns["hardness_err"] = counts.hardness()
+    columns |= counts.columns()
+    columns["separation_nearest"] = _nearest(sources[:, [X, Y]]) / sources[:, PSF_FWHM]
     table = QTable(columns | _mark_columns(analysis, marks), meta=metadata(analysis))[order]
     table["id"] = np.arange(1, len(table) + 1)
     _, first, blend = np.unique(table["group_id"], return_index=True, return_inverse=True)
@@ -88,7 +90,17 @@ def source_table(counts: Counts, marks: list[Marks], order: IntArray) -> QTable:
             table[name] = np.asarray(table[name]) * observation.unit
         table[name].info.format = ".5g" if is_flux else _FORMATS.get(name)
     add_coordinates(table, observation)
+    add_sky_errors(table, observation.wcs)
     return table
+
+
+def _nearest(places: FloatArray) -> FloatArray:
+    """Return each place's distance from the nearest other; NaN if there is none."""
+    return (
+        KDTree(places).query(places, [2])[0][:, 0]
+        if len(places) > 1
+        else np.full(len(places), np.nan)
+    )
 
 
 def _optics(analysis: Analysis, coverage: FloatArray) -> tuple[FloatArray, FloatArray | None]:

@@ -47,7 +47,7 @@ def test_the_cost_is_the_negative_binomials(roughness, brightness, seed):
     exact = stats.poisson.logpmf(counts, counts) - stats.nbinom.logpmf(
         counts, shape, shape / (shape + mean)
     )
-    assert window_cost(images, roughness) == pytest.approx(2 * exact.sum(), abs=0.02)
+    assert window_cost(images, roughness, 0.0) == pytest.approx(2 * exact.sum(), abs=0.02)
 
 
 def test_the_score_is_the_slope_of_the_cost():

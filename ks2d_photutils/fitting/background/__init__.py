@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import ndimage
 
 from ..._typing import FloatArray
 from ...data.dataset import Dataset
@@ -19,6 +20,9 @@ _UNRESOLVED = 0.1  # relative error left under a source by structure too fine to
 _GUESSED_STRUCTURE, _GUESSED_LEVEL = 3.0, 0.3
 _LEAST_LEFT = 0.02  # of a background, under a source that is taken from it
 _MOST_CLUMPIER = 3.0  # times; what is left keeps the clumps of the whole
+# How widely clumps must show, before the sources are known and after. Simulated star clusters reach
+# 0.15 and 0.05; three real galaxies and remnants have at least 0.4 and 0.18.
+_GUESSED_SPREAD, _SPREAD = 0.25, 0.1
 _GUESSED_BLOCK = 1.5  # FWHM
 # Cells a side: at first, and at most where the first show that finer ones are needed.
 _FEW_CELLS, _MOST_CELLS = 160, 700
@@ -36,16 +40,27 @@ def with_fitted_background(
 
     A level that the user gave is kept, and a map is scaled. Otherwise the background follows the
     exposure, with any smooth `structure` that is significant. `suspected` are peaks too weak to be
-    sources so far, which must not pass for structure: it would hide them for good.
+    sources so far, which must not pass for structure: it would hide them for good. Only if those
+    have been sought is structure followed to its finest scale, and are its clumps measured.
     """
-    peaks = model.with_sources(model.sources[:0] if suspected is None else suspected)
     datasets = range(len(model.datasets))
-    return model.with_backgrounds(*(_fit(model, peaks, d, structure) for d in datasets))
+    return model.with_backgrounds(*(_fit(model, suspected, d, structure) for d in datasets))
 
 
 def with_floors(model: FieldModel, block: float = _GUESSED_BLOCK) -> FieldModel:
     """Return the model on backgrounds with no peaks, and no structure under `block` FWHM."""
     return model.with_backgrounds(*(_guess(model, d, block) for d in range(len(model.datasets))))
+
+
+def with_knots_followed(model: FieldModel) -> FieldModel:
+    """Refit each clumpy background once the search is over, to take in the peaks that are left."""
+    backgrounds = list(model.backgrounds)
+    for d, old in enumerate(model.backgrounds):
+        if old.clumps.any() and (new := _fit(model, model.sources[:0], d, True)).has_structure:
+            cells = (np.indices(new.factor.shape) + 0.5) * new.size / old.size - 0.5
+            clumps = ndimage.map_coordinates(old.clumps, cells, order=1, mode="nearest")
+            backgrounds[d] = new._replace(clumps=clumps)
+    return model.with_backgrounds(*backgrounds)
 
 
 def with_taken_from_background(model: FieldModel, new: FloatArray) -> FieldModel:
@@ -97,7 +112,7 @@ def with_relative_backgrounds(model: FieldModel, datasets: Iterable[int]) -> Fie
     return model.with_backgrounds(*backgrounds)
 
 
-def _fit(model: FieldModel, peaks: FieldModel, d: int, structure: bool) -> Background:
+def _fit(model: FieldModel, suspected: FloatArray | None, d: int, structure: bool) -> Background:
     dataset = model.datasets[d]
     given = dataset.observation.background
     if given is not None and np.ndim(given) == 0:
@@ -105,8 +120,11 @@ def _fit(model: FieldModel, peaks: FieldModel, d: int, structure: bool) -> Backg
     size = whole_size(max(dataset.shape) / _FEW_CELLS)
     finest = max(max(dataset.shape) / _MOST_CELLS, 0.75 * dataset.psf.fwhm_range[0], 1)
     # On a bright sky a peak adds little, and must still be kept out of it.
-    loud, wide = peaks.sources.copy(), model.sources[model.sources[:, LOG_WIDTH] > np.log(PSF_LIKE)]
-    loud[:, FLUX] *= np.maximum(np.sqrt(peaks.background_within(loud)) / 2, 1.0)
+    peaks = model.sources[:0] if suspected is None else suspected
+    loud, wide = peaks.copy(), model.sources[model.sources[:, LOG_WIDTH] > np.log(PSF_LIKE)]
+    loud[:, FLUX] *= np.maximum(np.sqrt(model.background_within(loud)) / 2, 1.0)
+    # Detail would hide the faint members of a crowd, so it is for light that is plainly diffuse.
+    detail = suspected is not None and model.backgrounds[d].clumps.any()
     while True:
         counts, template = dataset.binned(size)
         light = model.images(size, d, NEGLIGIBLE)[1]
@@ -115,7 +133,7 @@ def _fit(model: FieldModel, peaks: FieldModel, d: int, structure: bool) -> Backg
         if structure and given is None:
             points = np.maximum(light - _light(model, size, d, wide), 0.0)
             doubtful = points + _light(model, size, d, loud)
-            found = fit_structure(counts, light, level * template, fwhm, doubtful, detail=True)
+            found = fit_structure(counts, light, level * template, fwhm, doubtful, detail=detail)
         if found is None:
             return Background.flat(level, level * template.sum())
         finer = whole_size(max(size / 2, finest))
@@ -125,9 +143,14 @@ def _fit(model: FieldModel, peaks: FieldModel, d: int, structure: bool) -> Backg
     factor = np.exp(found.log_factor)
     factor *= _best_level(counts, light, factor * template)
     error = np.sqrt(_UNRESOLVED**2 + found.variance)
-    points = points + _light(model, size, d, peaks.sources)
-    clumps = measure_clumps(counts, points, template, factor, fwhm)
-    return Background(factor, error, size, float(np.vdot(factor, template)), clumps)
+    background = Background(factor, error, size, float(np.vdot(factor, template)))
+    if suspected is None:
+        return background
+    diffuse = factor + (light - points) / np.maximum(template, 1e-99)
+    points += _light(model, size, d, peaks)
+    return background._replace(
+        clumps=measure_clumps(counts, points, template, diffuse, fwhm, _SPREAD)
+    )
 
 
 def _light(model: FieldModel, size: int, d: int, sources: FloatArray) -> FloatArray | float:
@@ -164,8 +187,11 @@ def _guess(model: FieldModel, d: int, block: float) -> Background:
     # Photons where a trend is too low would become sources, which would then hold it down.
     factor += _best_level(counts, light + factor * template, template)
     error = np.full(factor.shape, _GUESSED_STRUCTURE)
-    clumps = measure_clumps(counts, light, template, factor, finest / block)
-    return Background(factor, error, size, float(np.vdot(factor, template)), clumps)
+    background = Background(factor, error, size, float(np.vdot(factor, template)))
+    if block > _GUESSED_BLOCK:
+        return background  # a floor, above which extended sources are to stand out
+    clumps = measure_clumps(counts, light, template, factor, finest / block, _GUESSED_SPREAD)
+    return background._replace(clumps=clumps)
 
 
 def _peaks(counts: FloatArray, template: FloatArray, finest: FloatArray) -> FloatArray:

@@ -28,10 +28,12 @@ def measure_clumps(
     template: FloatArray,
     factor: FloatArray,
     fwhm: FloatArray,
+    spread: float,
 ) -> FloatArray:
-    """Return the clumps of a background, ``factor * template``, in each cell.
+    """Return the clumps of some diffuse light, ``factor * template``, in each cell.
 
-    `points` is the light of the point sources, and `fwhm` the PSF's width in cells.
+    `points` is the light of the point sources, and `fwhm` the PSF's width in cells. A crowd of a few
+    dozen sources looks clumpy too, so clumps must be clear in a share `spread` of the wider area.
     """
     background, clumps = factor * template, np.zeros(counts.shape)
     weight = (background / np.maximum(background + _PSF_ERROR * points, 1e-300)) ** 2
@@ -39,8 +41,9 @@ def measure_clumps(
     octaves = np.round(np.log2(np.maximum(_SIGMA * fwhm, 1.0)))
     for octave in np.unique(octaves[template > 0]):
         size, own = 2 ** int(octave), octaves == octave
+        near = weight * (np.abs(octaves - octave) <= 1)
         sigma = max(_SIGMA * float(np.median(fwhm[own])) / size, 1.0)
-        found = _in_band(*(rebin(weight * image, size) for image in images), sigma)
+        found = _in_band(*(rebin(near * image, size) for image in images), sigma, spread)
         clumps[own] = enlarge(found, size, counts.shape)[own]
     return np.expm1(_RARE * np.clip(_SIGMA / np.sqrt(_BAND) * clumps, 0.0, _MOST)) / _RARE
 
@@ -51,6 +54,7 @@ def _in_band(
     background: FloatArray,
     variance: FloatArray,
     sigma: float,
+    spread: float,
 ) -> FloatArray:
     """Return the local rms of the band beyond the noise, as a share of the background."""
 
@@ -69,4 +73,10 @@ def _in_band(
         seen, due, total = (smooth(each, window / cell) for each in sums)
         excess = np.maximum(seen**2 - ((1 + _MARGIN / window) * due) ** 2, 0.0)
         found.append(np.sqrt(np.pi / 2 * excess) / (total + 1e-100))
-    return enlarge(np.max(found, axis=0), cell, light.shape)
+    clumps = np.max(found, axis=0)
+    clear = (
+        smooth(rebin((np.abs(band) > 3 * noise) & (template > 0), cell), _WINDOWS[1] / cell)
+        / cell**2
+    )
+    clumps *= ndimage.binary_propagation(clear > spread, mask=clear > spread / 4)
+    return enlarge(clumps, cell, light.shape)

@@ -32,12 +32,17 @@ def joined(
     alone, file = [each.model for each in exposures], np.array([each.file for each in exposures])
     firsts = np.unique(file, return_index=True)[1]
     group = pointing_groups([exposures[m].observation for m in firsts])[file]
+    group = 0 * group if exposures[0].settings.keep_pointing else group
     model = _together(alone, [maps[n] for n in file])
     model, pointings = _aligned(
         model, alone, group, np.argsort(np.argsort(order)[file], kind="stable")
     )
-    for lone in np.unique(file[~pointings.measured[pointings.group]]):
-        note(f"File {lone + 1} shares no clear source with the others, so its pointing was kept.")
+    kept = [str(n + 1) for n in np.unique(file[~pointings.measured[pointings.group]])]
+    if kept:
+        which = f"file{'s' * (len(kept) > 1)} {', '.join(kept)}"
+        note(
+            f"Too few clear sources are shared to show an offset of {which}: the pointing was kept."
+        )
     return model, pointings
 
 
@@ -99,7 +104,7 @@ def _with_pointings(
     if not group.any():
         return model, Pointings(group, offsets, np.zeros((2, 2)), np.ones(1, bool))
     for _ in range(_MOST_STEPS):
-        model, pointings = fit_pointings(model, group, offsets, width / 2)
+        model, pointings = fit_pointings(model, group, offsets, width)
         step, offsets = np.abs(pointings.offsets - offsets).max(), pointings.offsets
         if step < max(_SETTLED * finest, np.sqrt(pointings.covariance.max())):
             break

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..._typing import BoolArray, FloatArray, IntArray
-from ...data.bands import band_of, part_of
+from ...data.bands import band_of, held_bands, part_of
 from ...data.clock import equal_slices, has_times, live_intervals
 from ...data.dataset import Dataset
 from ...data.inputs import event_pixels
@@ -32,7 +32,8 @@ class Parts:
     """A model with a dataset for each part, and each one's `member` and `label`: band or slice.
 
     `stretch` is the factor that the data put on the PSF of each label. A source's flux in a part
-    is `guessed` if only that in the whole exposure could be measured.
+    is `guessed` if only that in the whole exposure could be measured. Where it is at its bound of
+    zero, `deficits` has the negative flux that the counts call for.
     """
 
     model: FieldModel
@@ -40,6 +41,7 @@ class Parts:
     label: IntArray
     stretch: FloatArray | None = None
     guessed: BoolArray | bool = False
+    deficits: FloatArray | float = 0.0
 
     def summed(self, whole: FieldModel) -> FieldModel:
         """Return the model of the whole exposures with these sources."""
@@ -60,11 +62,15 @@ def in_bands(model: FieldModel, members: Sequence[Exposure], cuts: tuple[float, 
     pieces: list[tuple[int, int, BoolArray | None, LocalPSF]] = []
     for m, (member, dataset) in enumerate(zip(members, model.datasets, strict=True)):
         energies = dataset.observation.energies
-        if member.band != NO_BAND or energies is None or not np.isfinite(energies).any():
+        if (
+            member.band != NO_BAND
+            or energies is None
+            or np.isnan(energies).all() & bool(len(energies))
+        ):
             pieces.append((m, member.band, None, dataset.psf))
             continue
         bands = band_of(energies, cuts)
-        for b in np.unique(bands).tolist():
+        for b in held_bands(dataset.observation, cuts):
             pieces.append((m, b, bands == b, _band_psf(member, dataset, energies[bands == b])))
     if all(chosen is None for _, _, chosen, _ in pieces):
         return uncut(model, members)
@@ -97,6 +103,7 @@ def with_free_fluxes(
     """Fit every flux freely, and return their covariances too."""
     n, n_parts = len(parts.model.sources), len(parts.member)
     covariance, of_fluxes = found.covariance.copy(), np.zeros((n, n_parts, n_parts))
+    deficits = np.zeros((n, n_parts))
     held: BoolArray = parts.model.sources[:, HELD] > 0
     if pointings is not None:
         pointings = replace(pointings, group=pointings.group[parts.member])
@@ -108,6 +115,7 @@ def with_free_fluxes(
             own += pointings.position_covariances(blend)
         covariance[blend.rows[~held[blend.rows]], X:, X:] = own[~held[blend.rows]]
         of_fluxes[blend.rows] = [blend.flux_covariance(k) for k in range(len(blend.rows))]
+        deficits[blend.rows] = blend.deficits()
 
     model = over_blends(parts.model, record, FINE, smooth=True)[0]
     # A position that is held here was uncertain where it was fitted, and so is the flux.
@@ -117,7 +125,7 @@ def with_free_fluxes(
     guessed = (of_fluxes.diagonal(axis1=1, axis2=2) < 1e-20) & ~is_whole
     of_fluxes[held] += lacking[:, None, None] * shares[:, :, None] * shares[:, None]
     return (
-        replace(parts, model=model, guessed=guessed),
+        replace(parts, model=model, guessed=guessed, deficits=deficits),
         replace(found, covariance=covariance),
         of_fluxes,
     )
