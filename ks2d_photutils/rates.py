@@ -260,7 +260,8 @@ def _exposure_unit(
     if guess:
         say = tell if guess != "relative" and 1.1 < live_times < _SUMMED else note
         say(
-            f"The exposure map has no unit and peaks at {peak:.4g}, so it was taken as '{guess}'. --exposure-unit replaces that."
+            f"The exposure map has no unit and peaks at {peak:.4g}, "
+            f"so it was taken as '{guess}'. --exposure-unit replaces that."
         )
         return _EXPOSURE_UNITS[guess]
     raise InputError(

@@ -140,7 +140,8 @@ def _streaks(survey: Survey, found: Artefacts) -> tuple[Survey, Artefacts]:
     if readout is not None:
         length = readout.length / observation.pixel_size
         for x, y in cores + survey.brightest(_MOST_SOURCES):
-            for angle in readout.angles_at(*observation.to_file(np.array(x), np.array(y))):
+            in_file = observation.to_file(np.array(x), np.array(y))
+            for angle in readout.angles_at(*map(float, in_file)):
                 if (streak := streak_through(dataset, x, y, angle, length)) is not None:
                     dataset, found = _with_streak(dataset, found, streak)
         survey = survey if dataset is survey.dataset else Survey(dataset)

@@ -1,7 +1,7 @@
 """Readout streaks: the photons that a bright source leaves while its CCD column is read out.
 
 A streak is straight, as narrow as the source, and as bright at one place as at another. Where the
-header gives the columns' direction and length, only that brightness is left to fit. Otherwise a line
+header gives the columns' direction and length, only that brightness is fitted. Otherwise a line
 in the picture must prove to be all of these things.
 """
 
@@ -74,7 +74,7 @@ class _Band:
         return np.bincount(self.step, values, self.n_steps).astype(float)
 
     def along_core(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray, float]:
-        """Return each step's counts, background, area and brighter side; and the greatest excess."""
+        """Return each step's counts, background, area and brighter side, and the top excess."""
         core = np.abs(self.across) < 0.7 * self.width
         seen, due, area = (self.sums(core * v) for v in (self.counts, self.expected, self.exposure))
         brightest = 3 * ndimage.uniform_filter1d(seen - due, 3).max()

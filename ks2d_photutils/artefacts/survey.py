@@ -52,7 +52,7 @@ class Survey:
 
     @cached_property
     def fwhm(self) -> float:
-        """The PSF's usual width in cells, at least two; in steps, so that a near guess gives the same."""
+        """The PSF's usual width in cells, at least two; in steps, so that near guesses agree."""
         return 2.0 ** (round(4 * np.log2(max(self.dataset.psf.typical_fwhm / self.cell, 2.0))) / 4)
 
     @cached_property
@@ -92,7 +92,7 @@ class Survey:
             at = self.cell * (np.array([x[k], y[k]]) + 0.5) - 0.5
             width = max(self.dataset.psf.fwhm(*at)[0], self.cell)
             for _ in range(3):
-                stamp = Stamp(self.dataset, *at, 3 * width)
+                stamp = Stamp(self.dataset, at[0], at[1], 3 * width)
                 weights = stamp.counts * np.exp(-0.5 * (stamp.radii / width) ** 2) + 1e-99
                 at = np.array(
                     [np.average(each, weights=weights) for each in np.mgrid[stamp.box][::-1]]
@@ -102,9 +102,9 @@ class Survey:
 
     def sharpest(self, angle: float) -> float:
         """Return the angle near a line's at which the residual's rows and columns differ most."""
-        y, x = np.nonzero(self.images[2])
-        values, side = self.residual[y, x], max(self.residual.shape)
-        y, x = y - (len(self.residual) - 1) / 2, x - (len(self.residual.T) - 1) / 2
+        rows, columns = np.nonzero(self.images[2])
+        values, side = self.residual[rows, columns], max(self.residual.shape)
+        y, x = rows - (len(self.residual) - 1) / 2, columns - (len(self.residual.T) - 1) / 2
         step = np.pi / 2 / (3 * side)  # a mirror image has the same choices
 
         def power(turn: float) -> float:

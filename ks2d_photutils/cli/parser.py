@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from .. import __version__
 
@@ -20,7 +20,8 @@ _ANGLE = r" ?[-+]?\.?\d[\d.:deghms]*"
 _LENGTHS = "A length is in pixels of the file, or is an angle such as 8arcsec."
 _JOINT = (
     f"{_LENGTHS} With several files, give --psf, --fwhm, --exposure, --background, --mask, "
-    "--live-time, --arf, --rmf and --conversion once, or once for each file in their order, with none for a file that has none."
+    "--live-time, --arf, --rmf and --conversion once, or once for each file in their order, "
+    "with none for a file that has none."
 )
 
 
@@ -170,7 +171,7 @@ def _add_output_options(parser: argparse.ArgumentParser, one_field: bool) -> Non
         ("--photons", "list each photon's chance to be each source's", {"action": "store_true"}),
         ("--no-report", "leave out report.html", {"action": "store_false", "dest": "report"}),
     ):
-        add(flag, help=purpose if one_field else argparse.SUPPRESS, **keywords)
+        add(flag, help=purpose if one_field else argparse.SUPPRESS, **cast(Any, keywords))
 
 
 def _value(text: str) -> float | str:

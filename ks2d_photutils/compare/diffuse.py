@@ -34,7 +34,7 @@ def remnant(rays: Any, seed: Seed = 0) -> EventScene:
     layers = [ndimage.gaussian_filter(rng.normal(size=(_SIDE,) * 2), 1.3 * 2**k) for k in range(4)]
     clumps = np.exp(0.4 * sum(layer / layer.std() for layer in layers))
     shell = np.exp(-0.5 * ((_radii() - 60) / 15) ** 2) + 0.2 * (_radii() < 60)
-    places = _drawn(1.0 * (_radii() < 110), 20, rng)
+    places = _drawn((_radii() < 110).astype(float), 20, rng)
     gas = _drawn(clumps * shell, 200_000, rng)
     return _on_axis(rays, places, power_law(30, 1000, 20, rng), gas, rng)
 
@@ -50,7 +50,8 @@ def planted(
     dark = ndimage.uniform_filter(counts, (7, 1)) * ndimage.uniform_filter(counts, (1, 7)) < 0.01
     peaks = smooth - level > 4 * np.sqrt((level + 1) / 28) + 0.2 * level
     free = (level > 2 * np.median(counts)) & ~ndimage.binary_dilation(dark | peaks, iterations=6)
-    (y, x), rows, light = np.indices(counts.shape), [], np.zeros(counts.shape)
+    (y, x), light = np.indices(counts.shape), np.zeros(counts.shape)
+    rows: list[tuple[float, ...]] = []
     while free.any() and len(rows) < most:
         y0, x0 = rng.choice(np.argwhere(free)) + rng.uniform(-0.5, 0.5, 2)
         squares = [

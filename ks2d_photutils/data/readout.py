@@ -20,6 +20,6 @@ class Readout(NamedTuple):
     chips: FloatArray
 
     def angles_at(self, x: float, y: float) -> FloatArray:
-        """Return the directions that the columns may have at a place: those of the nearest chips."""
+        """Return the directions that columns may have at a place: those of the nearest chips."""
         gaps = np.hypot(self.chips[:, 1] - x, self.chips[:, 2] - y)
         return self.chips[gaps <= gaps.min(initial=np.inf), 0]

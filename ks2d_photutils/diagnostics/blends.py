@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from astropy.table import QTable
+from scipy.optimize import linear_sum_assignment
 
 from .._typing import FloatArray, IntArray
 from ..fitting.blends import block_patch, blocks
 from ..fitting.likelihood import ROUGH, fit_sources
 from ..model.field import FieldModel
-from ..model.sources import FLUX, HELD, PSF_FWHM, X, Y
+from ..model.sources import FLUX, HELD, PSF_FWHM, X, Y, gaps
 from ..search.measure import blend_pvalue, ks_window, place_seeds
 
 _MOST_TRIED = 4  # of a blend's sources, the least significant
@@ -35,18 +35,20 @@ def one_fewer(model: FieldModel, block: IntArray, significance: FloatArray, seed
     field, (patch, members) = model.field, block_patch(model.field, model.sources, block, 0.0)
     own = model.sources[members]
     trials = [
-        (fit_sources(field, patch, start, ROUGH), k)
+        fit_sources(field, patch, start, ROUGH)
         for k in np.argsort(significance[block], kind="stable")[:_MOST_TRIED]
         for start in _starts_without(own, k)
     ]
-    fit, k = min(trials, key=lambda trial: trial[0].cost)
+    fit = min(trials, key=lambda trial: trial.cost)
     seed = place_seeds(model, own[:1], seed)[0]
     # Pictures are drawn with no modes.
     rest = fit_sources(field, patch.without_modes(), fit.sources).sources
+    # A neighbour may have moved into the place of the row that was left out.
+    stayed, of = linear_sum_assignment(gaps(own[: len(block), None], rest[: len(block) - 1]) ** 2)
     return OneFewer(
         model.replacing(members, rest),
-        int(block[k]),
-        rest[: len(block) - 1],
+        int(np.delete(block, stayed)[0]),
+        rest[of],
         fit.cost - fit_sources(field, patch, own, ROUGH).cost,
         blend_pvalue(fit, ks_window(patch, own[: len(block)]), seed),
     )
@@ -63,11 +65,6 @@ def _starts_without(sources: FloatArray, k: int) -> list[FloatArray]:
     if not nearest[HELD]:
         nearest[[X, Y]] += (gone[[X, Y]] - nearest[[X, Y]]) * gone[FLUX] / nearest[FLUX]
     return [rest, merged]
-
-
-def ids_by_row(found: QTable, order: IntArray) -> IntArray:
-    """Return the id of each of a model's sources, which a table lists in some `order`."""
-    return np.asarray(found["id"])[np.argsort(order)]
 
 
 def least_separation(sources: FloatArray) -> float:

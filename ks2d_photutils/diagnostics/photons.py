@@ -7,7 +7,7 @@ photons of any neighbour, and of the background, weigh nothing (Pivk & Le Diberd
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -35,7 +35,7 @@ _FREE_LEVEL = 0.01  # counts: a background's level is left free, so that its fla
 class SourcePhotons:
     """The photons around one `row` of a model: each one's `dataset` and its `index` in that.
 
-    `offsets` are from the source, on the plane.
+    `offsets` are from the source, on the plane, and `cell` is on its blend's patch.
     """
 
     row: int
@@ -44,6 +44,14 @@ class SourcePhotons:
     offsets: FloatArray
     probability: FloatArray
     weight: FloatArray
+    cell: IntArray
+
+    def pulls(self, blend: BlendFit, k: int) -> FloatArray:
+        """Return each photon's pull on the flux of a blend's source `k`; a row for each dataset."""
+        fit, n = blend.fit, len(blend.fit.values)
+        wanted = np.zeros((n, *fit.values.shape))
+        wanted[range(n), range(n), fit.first[k]] = 1.0
+        return fit.changes(fit.covariance.times(wanted))[:, self.cell] / fit.variance[self.cell]
 
     def values(self, by_dataset: list[FloatArray | None]) -> FloatArray:
         """Pick these photons' values from each dataset's; NaN where a dataset has none."""
@@ -85,9 +93,8 @@ def over_blend_photons(
             source = fit.sources[k]
             light = source[FLUX] * source[SHARES:][dataset] * fit.jacobian[fit.first[k], cell]
             probability, offsets = light / fit.expected[cell], places - source[[X, Y]]
-            results[row] = work(
-                blend, k, SourcePhotons(row, dataset, index, offsets, probability, weight)
-            )
+            photons = SourcePhotons(row, dataset, index, offsets, probability, weight, cell)
+            results[row] = work(replace(blend, fit=fit), k, photons)
         return results
 
     found = over_blends(model, weigh, np.inf, margin=_SKY, smooth=True)[1]

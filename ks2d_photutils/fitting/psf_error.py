@@ -22,8 +22,8 @@ _SIZES = np.geomspace(0.002, 0.25, 29)  # that are tried, of either kind
 # The share of the blends that hide a source: of those that are crowded or clearly too wide, and of
 # the rest. Set on the simulated clusters.
 _OUTLIERS = 0.7, 0.1
-_LOOSE = 0.15  # a spread of the modes that leaves them to the data; that of an unresolved pair
-_TELLING = _LOOSE / 2  # the error of a width that can half tell a point from a pair
+LOOSE = 0.15  # a spread of the modes that leaves them to the data; that of an unresolved pair
+_TELLING = LOOSE / 2  # the error of a width that can half tell a point from a pair
 _MOST_FREEDOM = 10.0  # however many sources agree, the next may be another kind
 # FWHM. Roughness is measured on the scale on which it could pass for a source.
 _BIN = 0.5
@@ -43,7 +43,7 @@ def learnt_error(model: FieldModel, prior: PSFError) -> PSFError:
     points = np.where(compact[:, None], as_points(sources), sources)
     # The higher modes are linear. Left loose, they would follow a faint source's noise so far that
     # their own errors were understated.
-    loose = np.array([[_LOOSE, _LOOSE, _LOOSE / 10], [1e3] * len(GROUPS)])
+    loose = np.array([[LOOSE, LOOSE, LOOSE / 10], [1e3] * len(GROUPS)])
 
     def fitted(block: IntArray) -> Fit:
         patch, members = block_patch(model.field, points, block)
@@ -77,8 +77,9 @@ def learnt_error(model: FieldModel, prior: PSFError) -> PSFError:
         each[np.argmax(each.max(axis=1) - each[:, 0])] = 0.0
         chances = _posterior(-nu * (np.log(_SIZES) + 0.5 * (spread / _SIZES) ** 2), each, shares)
         spreads.append(float((chances @ _SIZES**-2) ** -0.5))
-    # Each further blend that has the PSF's width adds a degree of freedom; less if it is faint.
-    votes = np.sort(~is_wide / (1 + (errors / _TELLING) ** 2))[:-1].sum()
+    # Each blend that has the PSF's width adds a degree of freedom; less if it is faint. The most
+    # doubtful one is on trial, and has no vote.
+    votes = np.sort(~is_wide / (1 + (errors / _TELLING) ** 2))[1:].sum()
     freedom = np.minimum(np.add(prior.freedom, votes), _MOST_FREEDOM)
     return PSFError(tuple(spreads), tuple(freedom.tolist()), roughness)
 
@@ -116,7 +117,7 @@ def _variances(fit: Fit) -> tuple[FloatArray, FloatArray]:
 def _linear(fit: Fit) -> tuple[FloatArray, FloatArray]:
     """Return the residual with the modes at 0, and the parameters' prior information."""
     prior = np.zeros(len(fit.jacobian))
-    prior[fit.modes], prior[-1] = _LOOSE**-2, fit.patch.stiffness[0]
+    prior[fit.modes], prior[-1] = LOOSE**-2, fit.patch.stiffness[0]
     return fit.residual + fit.values[0, fit.modes] @ fit.jacobian[fit.modes], np.diag(prior)
 
 
@@ -165,7 +166,7 @@ def _of_spreads(fit: Fit, roughness: float) -> list[FloatArray]:
         variances, axes = np.linalg.eigh(covariance[fit.modes, fit.modes][group, group])
         # What the data alone say along each axis: a score and its information.
         score = (modes[group] @ axes) / variances
-        gain = _SIZES[:, None] ** 2 * np.maximum(1 / variances - _LOOSE**-2, 0.0)
+        gain = _SIZES[:, None] ** 2 * np.maximum(1 / variances - LOOSE**-2, 0.0)
         found.append(
             0.5 * ((_SIZES[:, None] * score) ** 2 / (1 + gain) - np.log1p(gain)).sum(axis=1)
         )

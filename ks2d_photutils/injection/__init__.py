@@ -168,7 +168,8 @@ def _checked(counts: Any, rounds: int, options: dict[str, Any]) -> FloatArray | 
         raise InputError(f"rounds is {rounds!r}. Give a whole number, 1 or more.")
     if options.get("method", "hybrid") != "hybrid" or not options.get("search", True):
         raise InputError(
-            "Artificial sources go through the default search. Leave out --method classic and --no-search."
+            "Artificial sources go through the default search. "
+            "Leave out --method classic and --no-search."
         )
     for name in _UNUSED:
         if options.get(name) is not None and options[name] is not False:

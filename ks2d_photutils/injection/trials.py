@@ -1,4 +1,4 @@
-"""Artificial sources, added to a field that has been searched, and what the search makes of them."""
+"""Artificial sources, added to a field already searched, and what the search makes of them."""
 
 from dataclasses import dataclass, replace
 

@@ -63,7 +63,7 @@ def read_live_time(
 
 
 def without_dark_time(events: EventList, seconds: float | None) -> tuple[EventList, float | None]:
-    """Take the stretches with no event in the whole field out of the good time and the live time."""
+    """Take the stretches with no event in the whole field out of the good and the live time."""
     times, good = events.times, events.good
     if good is None or times is None or len(np.unique(times[:1000])) < _ENOUGH_EVENTS:
         return events, seconds

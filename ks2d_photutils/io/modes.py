@@ -1,4 +1,4 @@
-"""What the header's modes say: whether there is an image at all, and whether the telescope scanned."""
+"""What the header's modes say: whether there is an image, and whether the telescope scanned."""
 
 from collections.abc import Sequence
 

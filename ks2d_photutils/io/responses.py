@@ -38,7 +38,7 @@ class Area(NamedTuple):
 
 
 class Channels(NamedTuple):
-    """The channel of each row of an event table, -1 for none; the first and last; and their kind."""
+    """The channel of each row of an event table, -1 for none; the first and last; their kind."""
 
     of_rows: IntArray
     first: int

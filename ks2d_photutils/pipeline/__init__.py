@@ -31,6 +31,7 @@ from ..photometry import KS2DPhotometry
 from ..rates import count_rates, luminosities
 from ..report import write_report
 from ..report.verdict import findings
+from ..tables.meanings import describe_columns
 from ..tables.names import with_iau_names
 from . import outputs
 from .energy_flux import check_for_areas
@@ -201,7 +202,7 @@ def detect_file(
         The :ref:`options of the command <detect-options>`, with underscores for hyphens and
         ``search=False`` for ``--no-search`` and the like. ``psf`` may also be a model, a map an
         array, and a list a table. For several files, ``psf``, ``fwhm``, ``background``,
-        ``exposure``, ``mask``, ``live_time``, ``arf``, ``rmf`` and ``conversion`` may each be a list
+        ``exposure``, ``mask``, ``live_time``, ``arf``, ``rmf`` and ``conversion`` may be lists
         with one for each file.
         Nothing is written until `~ks2d_photutils.pipeline.Detection.write` is called.
 
@@ -243,6 +244,7 @@ def detect_file(
         table.meta |= rates.meta()
         table = _matched(table, first, counterparts, chosen)
         table = with_iau_names(with_names(table, start, searched=searched), chosen.acronym)
+        describe_columns(table)
         limits = epochs = more = None
         if targets is not None:
             limits, more = limits_at(rates, table, run.rows, targets, each)

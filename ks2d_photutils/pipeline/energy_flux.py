@@ -9,8 +9,9 @@ from .._typing import BoolArray, FloatArray
 from .._utils.notes import note
 from .._utils.threads import working
 from ..data.observation import Observation
-from ..diagnostics.photons import SourcePhotons, over_sources
+from ..diagnostics.photons import SourcePhotons, over_blend_photons
 from ..errors import InputError
+from ..fitting.free_fluxes import BlendFit
 from ..io.responses import Area
 from ..model.sources import X, Y, sizes
 from ..model.transfer import seen_by
@@ -41,50 +42,50 @@ class EnergyFluxes:
     def __init__(self, account: ExposureAccount, areas: Sequence[Area]) -> None:
         counts, analysis = account.counts, account.counts.analysis
         parts, own = analysis.parts, [areas[file] for file in counts.file]
-        worth = [
+        worth: list = [
             _worth(area, each.observation.energies)
             for area, each in zip(own, parts.model.datasets, strict=True)
         ]
         if lost := sum(np.count_nonzero(each == 0) for each in worth):
             note(
-                f"{lost:,} events at energies where the ARF has almost no area are not in energy_flux."
+                f"{lost:,} events at energies where the ARF has almost no area "
+                "are not in energy_flux."
             )
 
-        def summed(photons: SourcePhotons) -> FloatArray:
-            each, share = photons.values(list(worth)), photons.probability
-            terms = (
-                photons.weight * each,
-                (photons.weight * each) ** 2,
-                share * each,
-                share * each**2,
-            )
-            return np.array([np.bincount(photons.dataset, term, len(own)) for term in terms])
-
-        with working(analysis.settings.threads, analysis.settings.progress_bar):
-            sums = np.reshape(over_sources(parts.model, counts.scales, summed), (-1, 4, len(own)))
-        self._account, (self._sums, self._squares, first, second) = account, sums.transpose(1, 0, 2)
-        typical, mean_areas = np.transpose(
+        typical, self._rare, self._areas = np.transpose(
             [
                 _typical(area, *energy_range(analysis.observations[file], band, analysis.cuts))
                 for area, file, band in zip(own, counts.file, parts.label, strict=True)
             ]
         )
-        # One typical photon more, so that a band with none has a unit too.
-        self._photon = (second + typical**2) / (first + typical)
-        self._seconds, self._areas = live_times(counts), mean_areas
+
+        def summed(blend: BlendFit, k: int, photons: SourcePhotons) -> FloatArray:
+            each, part = photons.values(worth), photons.dataset
+            n, total = (np.bincount(part, photons.probability * v, len(own)) for v in (1.0, each))
+            means, scales = (total + typical) / (n + 1), counts.scales[photons.row]
+            # Through the positions a photon pulls on the other parts too, each at its mean worth.
+            terms = np.eye(len(own))[:, part] * photons.weight * (each - means[part])
+            terms += (means * scales)[:, None] * photons.pulls(blend, k)
+            return np.column_stack([terms.sum(axis=1), terms @ terms.T])
+
+        with working(analysis.settings.threads, analysis.settings.progress_bar):
+            sums = np.reshape(
+                over_blend_photons(parts.model, counts.scales, summed), (-1, len(own), len(own) + 1)
+            )
+        self._account, self._sums, self._covariance = account, sums[..., 0], sums[..., 1:]
+        self._seconds = live_times(counts)
 
     def estimate(self, chosen: BoolArray | None = None) -> Estimate:
         """Return the flux in some parts. Each file counts by its exposure times its mean area."""
         analysis = self._account.counts.analysis
         weights = self._account.weights(self._seconds * self._areas, chosen) * self._areas
         terms, seen = weights * self._sums, np.where(weights.any(axis=1), 1.0, np.nan)
-        variance = np.sum(weights**2 * self._squares, axis=1)
+        # The photons that carry most of a flux are rare, so one of them may be missing.
+        photon = (weights * self._rare).max(axis=1, initial=0.0)
+        variance = np.einsum("ka,kab,kb->k", weights, self._covariance, weights) + photon**2
         for m, exposure in enumerate(analysis.exposures):
             error = exposure.psf.fitted.get("flux_error", 0.0)
             variance += (error * terms[:, analysis.parts.member == m].sum(axis=1)) ** 2
-        steps = weights * self._photon
-        due = np.maximum(terms, 0.0) + 1e-3 * steps
-        photon = (due * steps).sum(axis=1) / np.maximum(due.sum(axis=1), 1e-300)
         return Estimate(seen * terms.sum(axis=1), seen * variance, seen * photon)
 
 
@@ -99,15 +100,17 @@ def live_times(counts: Counts) -> FloatArray:
                 local_exposure(observation, x, y, sizes(sources))[1] / observation.exposure.max()
             )
             note(
-                "The ARF was taken to hold where the exposure map peaks, and to change elsewhere as the map does, alike at all energies of a map."
+                "The ARF was taken to hold where the exposure map peaks, "
+                "and to change elsewhere as the map does, alike at all energies of a map."
             )
         else:
             note(
-                "The ARF was taken to hold for every source. Far from where it was made, give an exposure map."
+                "The ARF was taken to hold for every source. "
+                "Far from where it was made, give an exposure map."
             )
             if (chips := observation._chip_times) is not None and len(x):
                 share = chips.shares(*observation.to_file(x, y)) @ chips.live
-        seconds.append(share * observation.live_time)
+        seconds.append(share * (observation.live_time or np.nan))
     return np.transpose(seconds)[:, counts.analysis.parts.member]
 
 
@@ -120,8 +123,16 @@ def _worth(area: Area, energies: FloatArray | None) -> FloatArray:
     )
 
 
-def _typical(area: Area, low: float, high: float) -> tuple[float, float]:
-    """Return a photon's usual erg / cm2 in a band, and the mean area, for a photon index of 1."""
+def _typical(area: Area, low: float, high: float) -> tuple[float, float, float]:
+    """Return the mean worth of a band's photons, that weighted by itself, and the mean area.
+
+    They are for a photon index of 2, which has even energy in each step of the log.
+    """
     energies = np.geomspace(max(low, area.low[0], 1e-2), max(min(high, area.high[-1]), 1e-2), 200)
-    areas = area.at(energies) + 1e-30
-    return float(_ERG * energies.sum() / areas.sum()), float(areas.mean())
+    worth, areas = _worth(area, energies), area.at(energies) + 1e-30
+    counts = areas / energies
+    return (
+        float(counts @ worth / counts.sum()),
+        float(counts @ worth**2 / (counts @ worth + 1e-300)),
+        float(areas.mean()),
+    )

@@ -28,7 +28,7 @@ _DIVIDED = 0.1, 10.0  # live times that one unit of an image is worth, if it is 
 
 
 class ExposureAccount:
-    """The `divisors` of some `counts`, by kind, with a row for each source and a column for each part.
+    """The `divisors` of some `counts`, by kind: a row for each source, a column for each part.
 
     The kinds are "rate", "photon_flux" and "energy_flux", so far as each is known; `refusal` says
     why none is. `conversions` has one for each file, or one for each band.
@@ -80,9 +80,7 @@ class ExposureAccount:
             places = sources[:, X], sources[:, Y], sizes(sources)
             divisors, record = rate_divisors(exposure.observation, *places, exposure_unit=unit)
             if _is_rate(exposure):
-                note(
-                    "One unit of the image is about one count a second, so its fluxes are the rates."
-                )
+                note("One unit of the image is about one count a second, so fluxes are rates.")
                 divisors = {"rate": np.ones(len(sources)) * u.s}
             each.append(divisors)
             self.record = self.record or record
@@ -174,7 +172,8 @@ def _alike(counts: Counts) -> IntArray:
     differ = (low[:, None] > SAME_EDGE * low) | (high[:, None] > SAME_EDGE * high)
     for a, b in np.argwhere(overlap & differ & stated & stated[:, None])[:1]:
         tell(
-            f"Files {counts.file[a] + 1} and {counts.file[b] + 1} hold {low[a]:.3g} to {high[a]:.3g} "
+            f"Files {counts.file[a] + 1} and {counts.file[b] + 1} "
+            f"hold {low[a]:.3g} to {high[a]:.3g} "
             f"and {low[b]:.3g} to {high[b]:.3g} keV of one band. Its rates are their mean; give "
             "--energy or --bands so that they hold the same."
         )

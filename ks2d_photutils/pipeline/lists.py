@@ -68,10 +68,8 @@ def is_position(source: Any) -> bool:
     """Say whether an option that names a list holds one position instead."""
     if isinstance(source, str):
         return bool(_POSITION.fullmatch(source)) and not os.path.exists(source)
-    return (
-        (isinstance(source, SkyCoord)
-        and source.isscalar)
-        or (isinstance(source, list | tuple) and len(source) == 2 and np.ndim(source[0]) == 0)
+    return (isinstance(source, SkyCoord) and source.isscalar) or (
+        isinstance(source, list | tuple) and len(source) == 2 and np.ndim(source[0]) == 0
     )
 
 

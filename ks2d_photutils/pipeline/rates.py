@@ -34,9 +34,8 @@ class Rates:
         self.kinds: dict[str, tuple[Any, Callable[..., Estimate]]] = {
             "flux": (counts.analysis.observations[0].unit, counts.estimate)
         }
-        self.kinds |= {
-            kind: (unit, partial(account.estimate, kind)) for kind, unit in account.units.items()
-        }
+        for kind, unit in account.units.items():
+            self.kinds[kind] = unit, partial(account.estimate, kind)
         if areas:
             self.kinds["energy_flux"] = ENERGY_FLUX, EnergyFluxes(account, areas).estimate
         self.area = None if first.distance is None else sphere_area(first.distance).value
@@ -53,7 +52,8 @@ class Rates:
 
     def columns(self) -> dict[str, Any]:
         """Return the columns that a catalogue gains, with a row for each of the sources."""
-        counts, columns = self.counts, {}
+        counts = self.counts
+        columns: dict[str, Any] = {}
         for kind, (unit, estimate) in list(self.kinds.items())[1:]:
             bands = counts.bands if kind != "energy_flux" or self._by_band else {}
             for suffix, chosen in ({"": None} | counts.files | bands).items():
@@ -97,7 +97,8 @@ class Rates:
             return np.full(len(counts.scales), np.nan)
         if kind is None:
             note(
-                "With no live times, p_constant_files compares each source with the field's bright ones."
+                "With no live times, p_constant_files compares "
+                "each source with the field's bright ones."
             )
         divisors = (
             account.divisors[kind]

@@ -68,7 +68,7 @@ def channels_of(observation: Observation, options: Options) -> tuple[Channels, A
 def write_spectra(
     counts: Counts, ids: np.ndarray, options: Sequence[Options], folder: Path
 ) -> list[str]:
-    """Write the spectra of an analysis's sources, which have some `ids`. Return the files' names."""
+    """Write the spectra of an analysis's sources, which have some `ids`. Return the file names."""
     analysis, model = counts.analysis, counts.analysis.parts.model
     with working(analysis.settings.threads, analysis.settings.progress_bar):
         circles = over_blend_photons(
@@ -134,7 +134,7 @@ def write_spectra(
             write_spectrum(
                 folder / f"{stem}.pha", inside, channels, 1.0, common | links | fractions, bounds
             )
-            (folder / f"{stem}.reg").write_text(_region(observation, x, y, radius))
+            (folder / f"{stem}.reg").write_text(_region(observation, float(x), float(y), radius))
             records.append(
                 (ids[row], file + 1, f"{stem}.pha", x, y, radius, inside.sum(), enclosed, share)
             )

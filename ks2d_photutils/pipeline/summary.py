@@ -9,8 +9,7 @@ from astropy.table import QTable, Table
 from ..report.description import data_lines, flag_names, model_lines, with_error
 from ..report.verdict import verdict
 
-_MOST_ROWS, _WIDTH = 15, 100
-_MOST_PLACES, _MOST_LESSER = 8, 2  # listed for each of the gravest faults, and of the others
+_MOST_ROWS, _MOST_FAULTS, _WIDTH = 15, 3, 100
 _POSITIONS = (("x_phys", "y_phys"), ("x_file", "y_file"), ("x_centroid", "y_centroid"))
 
 
@@ -50,7 +49,7 @@ def _source_lines(table: QTable) -> list[str]:
     shown["flux"] = [with_error(*pair) for pair in rows.iterrows("flux", "flux_err")]
     for name, spec in (
         ("hardness", ".2f"),
-        ("luminosity", ".2e"),
+        ("luminosity" if "luminosity" in rows.colnames else "energy_flux", ".2e"),
         ("p_false", ".1g"),
         ("counterpart", ""),
     ):
@@ -66,15 +65,14 @@ def _source_lines(table: QTable) -> list[str]:
 def _verdict_lines(table: QTable) -> list[str]:
     said = verdict(table)
     lines = [f"Fit: {said.headline}"]
-    for fault in said.faults:
-        lines += _wrapped(fault.what, "  - ")
-        most = _MOST_PLACES if fault.gravity == said.faults[0].gravity else _MOST_LESSER
+    for fault in said.faults[:_MOST_FAULTS]:
         places = [place["text"] for place in fault.places if fault.name]
-        if len(places) > most + 1:
-            places[most:] = [f"and {len(places) - most} more, which the report lists"]
-        lines += [f"      {place}" for place in places]
-        lines += _wrapped(fault.remedy, "    ")
-    return [*lines, *(f"  {line}" for line in said.test)]
+        more = f"; and {len(places) - 1} more" * (len(places) > 1)
+        lines += _wrapped(fault.what, "  - ") + [f"      {place}{more}" for place in places[:1]]
+        lines += _wrapped(fault.remedy, "    ") * (fault is said.faults[0])
+    if len(said.faults) > _MOST_FAULTS or any(len(fault.places) > 1 for fault in said.faults):
+        lines.append("  The report has the rest.")
+    return [*lines, *(f"  {line}" for line in said.test[:1])]
 
 
 def _wrapped(text: str, indent: str) -> list[str]:

@@ -97,7 +97,8 @@ def limits_at(
     source, at = np.append(rows, -1)[nearest], np.where(on, np.cumsum(on) - 1, -1)
     with silently():  # whatever there is to say of the rates has been said of the catalogue's
         forced = Rates(Counts.at(analysis, x[on], y[on]), options)
-    limits, measured = {}, {}
+    limits: dict[str, Any] = {}
+    measured: dict[str, Any] = {}
     for kind, values in _conversions(analysis, x[on], y[on], counts[on], options).items():
         if kind == "luminosity":
             limits["luminosity_limit"] = own.luminosity(limits["energy_flux_limit"])

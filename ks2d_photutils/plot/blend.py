@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..diagnostics.blends import ids_by_row, one_fewer
+from ..diagnostics.blends import one_fewer
 from ..diagnostics.pictures import Cells, Picture, cells_around
 from ..errors import InputError
 from ..fitting.blends import blocks
@@ -48,7 +48,7 @@ def plot_blend(photometry: KS2DPhotometry, id: int, figure: Figure | None = None
     >>> plot_blend(phot, 1).savefig("blend.pdf")  # doctest: +SKIP
     """
     run = photometry._run
-    analysis, ids = run.analysis, ids_by_row(run.found, run.order)
+    analysis, ids = run.analysis, run.ids
     model, observation = analysis.model, analysis.observations[0]
     rows = np.flatnonzero((ids == id) & run.seen if np.ndim(id) == 0 else False)
     if not len(rows):

@@ -1,5 +1,7 @@
 """The data, the PSF and the background of a run in plain words, from its table's metadata."""
 
+from pathlib import Path
+
 import numpy as np
 from astropy.wcs import WCS
 
@@ -35,7 +37,8 @@ def model_lines(meta: dict) -> list[str]:
 
 def exposure_name(meta: dict) -> str:
     """Name one of a joint fit's exposures."""
-    return f"File {meta['file']}" + (f", {meta['band']} band" if "band" in meta else "")
+    name = f" ({Path(file_name(meta)).name})" if "file" in meta.get("observation", ()) else ""
+    return f"File {meta['file']}{name}" + (f", {meta['band']} band" if "band" in meta else "")
 
 
 def file_name(meta: dict) -> str:
@@ -97,7 +100,12 @@ def _psf_lines(meta: dict) -> list[str]:
         ]
     sources = f"{fit['n_sources']} source{'s' * (fit['n_sources'] != 1)}"
     how = f"adjusted to {sources}" if "width_ratio" in fit else f"fitted to {sources}"
-    how = how if fit["n_sources"] else "no source is bright enough to check it"
+    unchecked = (
+        "taken as exact"
+        if meta["options"].get("exact_psf")
+        else "no source is bright enough to check it"
+    )
+    how = how if fit["n_sources"] else unchecked
     width = in_words(with_error(fit["fwhm"], fit["fwhm_err"]), fit["fwhm"])
     lines = [f"PSF: {name}", f"  {how}; FWHM {width}, axis ratio {fit['axis_ratio']:.2f}."]
     if "fwhm_range" in fit:

@@ -43,6 +43,13 @@ def field_images(picture: Picture) -> dict[str, Any]:
     }
 
 
+def photon_image(picture: Picture) -> str:
+    """Return the photons alone."""
+    seen = picture.exposed
+    scale = brightness_scale(picture.counts[seen], picture.expected[seen])
+    return _png(np.where(seen, _greys(picture.counts, scale), _NO_DATA))
+
+
 def blend_images(picture: Picture, fewer: Picture | None) -> dict[str, Any]:
     """Return a strip of the photons, then the model and the residual of one or both fits."""
     low, high = float(picture.counts[picture.exposed].min(initial=np.inf)), picture.counts.max()

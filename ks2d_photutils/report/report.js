@@ -3,7 +3,7 @@
 
 const $ = (id) => document.getElementById(id);
 const D = JSON.parse($("content").textContent);
-const PAGE_ROWS = 500, STAMP = 248, MOST_LABELS = 60;
+const PAGE_ROWS = 500, STAMP = 200, MOST_LABELS = 60;
 
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
@@ -20,14 +20,15 @@ const svg = (tag, attributes = {}, ...children) =>
 const png = (data) => `data:image/png;base64,${data}`;
 const plural = (n, noun) => `${n} ${noun}${n === 1 ? "" : "s"}`;
 
-const rows = D.columns.id.values.map((_, k) =>
-  Object.fromEntries(Object.entries(D.columns).map(([name, { values }]) => [name, values[k]])));
+const rowsOf = (columns, keep = () => true) => columns.id.values.flatMap((id, k) =>
+  (keep(id) ? [Object.fromEntries(Object.entries(columns).map(([name, { values }]) => [name, values[k]]))] : []));
+const rows = rowsOf(D.columns);
 const rowOf = new Map(rows.map((row) => [row.id, row]));
 const blendOf = new Map(D.blends.flatMap((blend) => blend.ids.map((id) => [id, blend])));
 const placed = rows.filter((row) => row.x_centroid !== null && row.y_centroid !== null);
 const placeOf = (row) => D.marks[row.id] ?? [row.x_centroid, row.y_centroid, 0];
 const excesses = D.verdict.faults.flatMap((fault) => fault.places).filter((p) => "counts" in p);
-let selected = null;
+let selected = null, chosenExcess = null;
 
 // Numbers
 
@@ -82,6 +83,47 @@ function compass(x, y) {
   });
 }
 
+// The sky
+
+const RADIAN = 180 / Math.PI;
+
+function direction(ra, dec) {
+  const across = Math.cos(dec / RADIAN);
+  return [across * Math.cos(ra / RADIAN), across * Math.sin(ra / RADIAN), Math.sin(dec / RADIAN)];
+}
+
+function arcsecondsBetween(first, second) {
+  const [a, b] = [first, second].map((place) => direction(...place));
+  return 7200 * RADIAN * Math.asin(Math.hypot(...a.map((part, k) => part - b[k])) / 2);
+}
+
+// RA and Dec at a pixel, between the directions that are given on a mesh.
+function skyAt(x, y) {
+  const mesh = D.grid.sky, last = mesh.length - 1, [left, right, bottom, top] = D.field.extent;
+  const u = (last * (x - left)) / (right - left), v = (last * (y - bottom)) / (top - bottom);
+  const [i, j] = [u, v].map((at) => Math.min(Math.max(Math.floor(at), 0), last - 1));
+  const along = (line, k) => line[i][k] + (u - i) * (line[i + 1][k] - line[i][k]);
+  const [a, b, c] = [0, 1, 2].map((k) => along(mesh[j], k) + (v - j) * (along(mesh[j + 1], k) - along(mesh[j], k)));
+  return [(Math.atan2(b, a) * RADIAN + 360) % 360, Math.atan2(c, Math.hypot(a, b)) * RADIAN];
+}
+
+function sexagesimal(value, decimals) {
+  const steps = Math.round(Math.abs(value) * 3600 * 10 ** decimals), minute = 60 * 10 ** decimals;
+  const whole = [steps / minute / 60, (steps / minute) % 60].map((part) => String(Math.floor(part)).padStart(2, "0"));
+  return [...whole, ((steps % minute) / 10 ** decimals).toFixed(decimals).padStart(3 + decimals, "0")].join(":");
+}
+const skyText = ([ra, dec]) => `${sexagesimal(ra / 15, 2)} ${dec < 0 ? "-" : "+"}${sexagesimal(dec, 1)}`;
+const skyOf = (row) => (row.ra == null ? null : [row.ra_corrected ?? row.ra, row.dec_corrected ?? row.dec]);
+
+// Two numbers are degrees, and six are sexagesimal. Anything else is no position.
+function typedPosition(text) {
+  const words = text.replaceAll("\u2212", "-").split(/(?:deg|[\s,:hdms°'"])+/).filter(Boolean);
+  if (![2, 6].includes(words.length) || words.some((word) => Number.isNaN(Number(word)))) return null;
+  if (words.length === 2) return words.map(Number);
+  const joined = (parts) => (parts[0].startsWith("-") ? -1 : 1) * parts.reduce((sum, part, k) => sum + Math.abs(part) / 60 ** k, 0);
+  return [15 * joined(words.slice(0, 3)), joined(words.slice(3))];
+}
+
 // The field
 
 const field = $("field"), view = { x: 0, y: 0, zoom: 1 };
@@ -121,7 +163,7 @@ function drawField() {
   }
   for (const excess of $("show-marks").checked ? excesses : []) {
     const x = x0 + excess.x * view.zoom - least, y = y0 - excess.y * view.zoom - least;
-    marks.unshift(svg("rect", { class: "mark excess", x, y, width: 2 * least, height: 2 * least }));
+    marks.unshift(svg("rect", { class: `mark excess${excess === chosenExcess ? " selected" : ""}`, x, y, width: 2 * least, height: 2 * least }));
   }
   const labels = labelled.map(({ x, y, id }) => svg("text", { class: "label", x, y }, id));
   overlay.replaceChildren();
@@ -156,7 +198,7 @@ function selectNearest([x, y]) {
 }
 
 function setUpField() {
-  let grip = null;
+  let grip = null, clicked = false;
   document.body.classList.toggle("long", RIGHT - LEFT > 3 * (TOP - BOTTOM));
   field.append(sky, overlay);
   for (const name of Object.keys(D.field.layers)) {
@@ -165,10 +207,11 @@ function setUpField() {
   field.onpointerdown = (event) => {
     grip = { at: pointedAt(event), x: event.clientX, y: event.clientY, moved: false };
     field.setPointerCapture(event.pointerId);
+    clicked = true;
   };
   field.onpointermove = (event) => {
     const at = pointedAt(event), [x, y] = at.map((p, k) => (D.grid.origin[k] + D.grid.size * p).toFixed(1));
-    $("cursor").textContent = `x ${x}, y ${y}`;
+    $("cursor").textContent = `x ${x}, y ${y}` + (D.grid.sky ? ` \u00b7 ${skyText(skyAt(...at))}` : "");
     if (grip) grip.moved ||= Math.hypot(event.clientX - grip.x, event.clientY - grip.y) > 3;
     if (grip?.moved) look(view.x + grip.at[0] - at[0], view.y + grip.at[1] - at[1], view.zoom);
   };
@@ -177,7 +220,9 @@ function setUpField() {
     grip = null;
   };
   field.onpointercancel = () => (grip = null);
+  field.onpointerleave = () => (clicked = false);
   field.addEventListener("wheel", (event) => {
+    if (!clicked && !event.ctrlKey && !event.metaKey) return; // the page scrolls
     event.preventDefault();
     zoomBy(Math.exp(-event.deltaY / (event.deltaMode ? 12 : 400)), pointedAt(event));
   }, { passive: false });
@@ -193,6 +238,8 @@ function setUpField() {
 const sorting = { name: null, sign: 1 }, groupSizes = new Map();
 const isText = (name) => D.columns[name].values.some((value) => typeof value === "string");
 const textColumns = D.listed.filter(isText);
+const explained = (name) => [D.columns[name].meaning, D.columns[name].unit].filter(Boolean).join("; in ");
+const flagMeanings = (row) => row.flags.split(",").map((flag) => D.flags[flag]).join(". ");
 let listed = rows, page = 0, drawn = new Map();
 
 function compared(first, second) {
@@ -201,18 +248,32 @@ function compared(first, second) {
   return sorting.sign * (typeof a === "string" ? a.localeCompare(b, "en", { numeric: true }) : a - b);
 }
 
+function showNearest(position) {
+  const gap = (row) => arcsecondsBetween(skyOf(row), position);
+  listed = rows.filter(skyOf).sort((a, b) => gap(a) - gap(b)).slice(0, 1);
+  showPage(0);
+  if (!listed.length) return;
+  select(listed[0], true);
+  $("count").textContent = `Nearest: source ${listed[0].id}, ${rounded(gap(listed[0]), 3)} arcsec away`;
+}
+
 function listRows() {
   const wanted = $("filter").value.trim().toLowerCase(), blended = $("only-blends").checked;
+  const position = D.columns.ra && typedPosition(wanted), isId = rows.some((row) => String(row.id) === wanted);
+  if (position) return showNearest(position);
   const matches = (row) =>
-    String(row.id) === wanted || textColumns.some((name) => row[name]?.toLowerCase().includes(wanted));
+    isId ? String(row.id) === wanted : textColumns.some((name) => row[name]?.toLowerCase().includes(wanted));
   listed = rows.filter((row) => matches(row) && (!blended || groupSizes.get(row.group_id) > 1));
   if (sorting.name) listed.sort(compared);
   showPage(0);
+  revealRow(selected);
 }
 
 function showPage(number) {
   const first = (page = number) * PAGE_ROWS, own = listed.slice(first, first + PAGE_ROWS);
-  const cell = (row, name) => html("td", textColumns.includes(name) ? { class: "text" } : {}, shown(name, row[name]));
+  const cell = (row, name) => html("td", {
+    ...(textColumns.includes(name) && { class: "text" }), ...(name === "flags" && { title: flagMeanings(row) }),
+  }, shown(name, row[name]));
   drawn = new Map(own.map((row) => [row, html("tr", { onclick: () => select(row, true) }, D.listed.map((name) => cell(row, name)))]));
   $("sources").tBodies[0].replaceChildren(...drawn.values());
   drawn.get(selected)?.classList.add("selected");
@@ -236,10 +297,11 @@ function setUpTable() {
   const head = $("sources").tHead.rows[0];
   for (const row of rows) groupSizes.set(row.group_id, (groupSizes.get(row.group_id) ?? 0) + 1);
   for (const name of D.listed) {
-    const attributes = { title: D.columns[name].unit, class: textColumns.includes(name) ? "text" : "" };
+    const attributes = { title: explained(name), class: textColumns.includes(name) ? "text" : "" };
     const cell = head.appendChild(html("th", attributes, html("button", {}, name)));
     cell.onclick = () => {
-      Object.assign(sorting, { name, sign: sorting.name === name ? -sorting.sign : 1 });
+      const first = /^(flux|significance)/.test(name) ? -1 : 1; // the brightest
+      Object.assign(sorting, { name, sign: sorting.name === name ? -sorting.sign : first });
       for (const other of head.cells) other.removeAttribute("aria-sort");
       cell.setAttribute("aria-sort", sorting.sign > 0 ? "ascending" : "descending");
       listRows();
@@ -248,7 +310,7 @@ function setUpTable() {
   $("filter").oninput = $("only-blends").onchange = listRows;
   $("previous").onclick = () => showPage(page - 1);
   $("next").onclick = () => showPage(page + 1);
-  $("scroller").onkeydown = (event) => {
+  document.onkeydown = (event) => {
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key], row = listed[listed.indexOf(selected) + step];
     if (step) event.preventDefault();
     if (row) select(row, true);
@@ -271,7 +333,7 @@ function axis(values, logarithmic, from, to) {
   return { at, ticks, holds: (value) => share(value) >= 0 && share(value) <= 1 };
 }
 
-// Points are {x, y, error} and perhaps a row; a curve is a list of {x, y}.
+// Points are {x, y, error}, perhaps with a row, their own low and high, or isLimit; a curve is a list of {x, y}.
 function chart({ title, caption, xLabel, yLabel, points, curve = [], logX, logY, xNames, yRange }) {
   const ends = points.flatMap(({ y, error }) => [y - error, y + error, 0]);
   const xs = [...points, ...curve].map((point) => point.x);
@@ -279,8 +341,9 @@ function chart({ title, caption, xLabel, yLabel, points, curve = [], logX, logY,
   const y = axis(yRange ?? [...ends, ...curve.map((point) => point.y)], logY, 184, 6);
   const text = (px, py, words, anchor = "middle", more = {}) =>
     svg("text", { x: px, y: py, "text-anchor": anchor, ...more }, words);
-  const dot = ({ x: px, y: py, error, row }) => [
-    svg("path", { class: "error", d: `M${x.at(px)} ${y.at(py - error)}V${y.at(py + error)}` }),
+  const arrow = ({ x: px, y: py }) => svg("path", { class: "limit", d: `M${x.at(px) - 4} ${y.at(py)}h8m-4 0v10m-3 -4l3 4l3 -4` });
+  const dot = ({ x: px, y: py, error, row, low = py - error, high = py + error }) => [
+    svg("path", { class: "error", d: `M${x.at(px)} ${y.at(low)}V${y.at(high)}` }),
     !y.holds(py) ? null : svg("circle", {
       cx: x.at(px), cy: y.at(py), r: points.length > 60 ? 2 : 3, class: row ? "point source" : "point",
       ...(row && { "data-id": row.id, onclick: () => select(row, true) }),
@@ -298,20 +361,41 @@ function chart({ title, caption, xLabel, yLabel, points, curve = [], logX, logY,
     ]),
     text(195, 214, xLabel), text(-95, 11, yLabel, "middle", { transform: "rotate(-90)" }),
     svg("polyline", { class: "curve", points: curve.filter((p) => y.holds(p.y)).map((p) => `${x.at(p.x)},${y.at(p.y)}`).join(" ") }),
-    points.map(dot),
+    points.map((point) => (point.isLimit ? arrow(point) : dot(point))),
   ), html("figcaption", {}, caption));
 }
 
 function lightCurve(row) {
   if (!D.curves?.of[row.id]) return null;
-  const [counts, errors] = D.curves.of[row.id], ks = D.curves.exposure / 1000, width = ks / counts.length;
-  const mean = counts.reduce((a, b) => a + b) / ks;
+  const [counts, errors, seconds] = D.curves.of[row.id], ks = D.curves.exposure / 1000, width = ks / counts.length;
+  const sum = (values) => values.reduce((a, b) => a + b), mean = (1000 * sum(counts)) / sum(seconds);
   const steady = row.p_constant == null ? "" : ` The chance that a steady source varies so much is ${shown("p_constant", row.p_constant)}.`;
   return chart({
     title: "Light curve", xLabel: "Exposure so far (ks)", yLabel: "Net counts/ks",
-    points: counts.map((n, k) => ({ x: (k + 0.5) * width, y: n / width, error: errors[k] / width })),
+    points: counts.map((n, k) => ({ x: (k + 0.5) * width, y: (1000 * n) / seconds[k], error: (1000 * errors[k]) / seconds[k] }))
+      .filter((_, k) => seconds[k] > 100 * width),
     curve: [{ x: 0, y: mean }, { x: ks, y: mean }],
     caption: `Background and neighbours are subtracted, and gaps are closed.${steady}`,
+  });
+}
+
+function longTermCurve(row) {
+  if (!D.epochs) return null;
+  const kind = ["energy_flux", "photon_flux", "rate", "flux"].find((name) => name in D.epochs);
+  const own = rowsOf(D.epochs, (id) => id === row.id).filter((epoch) => epoch[kind] !== null);
+  if (!own.length) return null;
+  const dated = own.every((epoch) => epoch.mjd_start !== null) && new Set(own.map((epoch) => Math.floor(epoch.mjd_start))).size > 1;
+  const first = dated ? Math.floor(Math.min(...own.map((epoch) => epoch.mjd_start))) : 0;
+  const steady = row.p_constant_files == null ? "" : ` The chance that a steady source varies so much is ${shown("p_constant_files", row.p_constant_files)}.`;
+  return chart({
+    title: "From file to file", xLabel: dated ? `Days from MJD ${first}` : "File", yLabel: `${kind} (${D.epochs[kind].unit})`,
+    points: own.map((epoch) => ({
+      x: dated ? (epoch.mjd_start + epoch.mjd_stop) / 2 - first : epoch.file,
+      ...(epoch.detected
+        ? { y: epoch[kind], error: epoch[`${kind}_err`], low: epoch[`${kind}_lo`], high: epoch[`${kind}_hi`] }
+        : { y: epoch[`${kind}_limit`], error: 0, isLimit: true }),
+    })),
+    caption: `Arrows are upper limits, where the source is under three sigmas.${steady}`,
   });
 }
 
@@ -337,7 +421,7 @@ function hardnessChart() {
 function profileChart({ name, n_sources: n, radius, data, error, psf }) {
   const peak = Math.max(...psf, ...data), floor = Math.max(Math.min(...psf), Math.min(...error) / 3);
   return chart({
-    title: `PSF against the data${name && `: ${name.toLowerCase()}`}`, logY: true,
+    title: `PSF against the data${name && `: ${name}`}`, logY: true,
     xLabel: "Radius (FWHM)", yLabel: "Share of the peak", yRange: [Math.min(floor / peak, 0.1), 1],
     points: radius.map((x, k) => ({ x, y: data[k] / peak, error: error[k] / peak })),
     curve: radius.map((x, k) => ({ x, y: psf[k] / peak })),
@@ -374,25 +458,56 @@ function ksTest(p) {
   return `K-S test: p ${p <= 0.001 ? "≤" : "="} ${rounded(p, 2)} (${p < 0.01 ? "fails" : "passes"}).`;
 }
 
-function blendFigures(blend) {
+function blendFigures(blend, row) {
   const [left, right, bottom, top] = blend.extent, n = blend.ids.length, fewer = blend.fewer;
   const places = placed.map((row) => [...placeOf(row).slice(0, 2), row])
     .filter(([x, y]) => x > left && x < right && y > bottom && y < top);
   const figures = [
     stamp(blend, 0, "Photons", colourScale(blend.range), places),
-    stamp(blend, 1, `Model: ${plural(n, "source")}`, ksTest(blend.p), places),
+    stamp(blend, 1, `Model: ${plural(n, "source")}`, ksTest(row.ks_pvalue ?? null), places),
     stamp(blend, 2, "Residual", colourScale(null), places),
   ];
-  if (!fewer) return html("div", { class: "figures" }, figures);
+  if (!fewer) return html("div", { class: "figures strip" }, figures);
   const rest = fewer.places.map(([x, y]) => [x, y]);
   figures.push(
     stamp(blend, 3, `Best fit with ${plural(n - 1, "source")}`, ksTest(fewer.p), rest),
     stamp(blend, 4, `Residual with ${plural(n - 1, "source")}`, `Worse by ΔC = ${fewer.cash.toFixed(1)}.`, rest),
   );
-  return [html("div", { class: "figures" }, figures), html("p", { class: "small" },
-    `Without source ${fewer.dropped}, and with the others refitted, the Cash statistic rises by ` +
-    `${fewer.cash.toFixed(1)}. This takes the PSF as exact and ignores energy and time; ` +
-    "significance and p_false allow for PSF error.")];
+  return [html("div", { class: "figures strip" }, figures), html("p", { class: "small" },
+    `Without source ${fewer.dropped}, and with the others refitted, the cost rises by ` +
+    `${fewer.cash.toFixed(1)}. This allows for the PSF's error, and ignores energy and time.`)];
+}
+
+// The photons around a source in each file of a joint fit.
+function fileFigures(row) {
+  const [x, y, fwhm] = placeOf(row);
+  return D.files.filter((file) => row[`flux_${file.file}`] != null).map((file) => {
+    const [px, py] = file.map.map(([byX, byY, offset]) => byX * x + byY * y + offset);
+    const half = Math.max(3 * fwhm * Math.hypot(file.map[0][0], file.map[0][1]), 5 * file.cell);
+    const zoom = STAMP / 2 / half, [left, right, bottom, top] = file.extent;
+    const [flux, error] = ["", "_err"].map((end) => rounded(row[`flux_${file.file}${end}`], 3));
+    return html("figure", { class: "stamp" }, html("b", {}, `File ${file.file}: ${file.name}`),
+      svg("svg", { width: STAMP, height: STAMP },
+        svg("image", {
+          href: png(file.png), preserveAspectRatio: "none", x: (left - px + half) * zoom, y: (py + half - top) * zoom,
+          width: (right - left) * zoom, height: (top - bottom) * zoom,
+        }),
+        svg("circle", { class: markClass(row), cx: STAMP / 2, cy: STAMP / 2, r: 4 })),
+      html("figcaption", {}, `${flux} ± ${error} ${D.columns.flux.unit}`));
+  });
+}
+
+// The clipboard is not open to every page that is read from a file, but a selection is.
+function copyButton(words, text) {
+  return html("button", {
+    title: text,
+    onclick: ({ target }) => {
+      const box = document.body.appendChild(html("textarea", {}, text));
+      box.select();
+      target.textContent = document.execCommand("copy") ? "Copied" : text;
+      box.remove();
+    },
+  }, words);
 }
 
 // For a source that has no pictures of its own.
@@ -400,7 +515,7 @@ function cutFromField(row) {
   if (!(row.id in D.marks)) return undefined;
   const [x, y, fwhm] = D.marks[row.id], half = Math.max(3 * fwhm, 5 * D.field.cell);
   const extent = [x - half, x + half, y - half, y + half];
-  return { ids: [row.id], extent, p: row.ks_pvalue ?? null, range: D.field.layers.Photons.range };
+  return { ids: [row.id], extent, range: D.field.layers.Photons.range };
 }
 
 function showDetail(row) {
@@ -409,19 +524,26 @@ function showDetail(row) {
   const absent = row.flags.includes("no_data") ? "There are no data at this position."
     : "This row is not a source of the fitted model.";
   const values = Object.entries(D.columns).filter(([name]) => shown(name, row[name])).map(([name, { unit }]) =>
-    html("div", {}, html("dt", {}, name), html("dd", {}, `${shown(name, row[name])} ${unit}`.trim())));
+    html("div", { title: name === "flags" ? flagMeanings(row) : explained(name) }, html("dt", {}, name), html("dd", {}, `${shown(name, row[name])} ${unit}`.trim())));
   $("detail").replaceChildren();
   filled($("detail"), {}, [
-    html("h2", {}, `Source ${row.id}${row.name ? ` (${row.name})` : ""}`, links),
-    blend && !row.flags.includes("no_data") ? blendFigures(blend) : html("p", {}, absent),
-    html("div", { class: "figures" }, lightCurve(row), bandFluxes(row), html("dl", {}, values)),
+    html("h2", {}, `Source ${row.id}${row.name ? ` (${row.name})` : ""}`, links,
+      skyOf(row) && copyButton(`Copy ${skyText(skyOf(row))}`, skyText(skyOf(row))),
+      copyButton("Copy link", linkTo(row))),
+    blend && !row.flags.includes("no_data") ? blendFigures(blend, row) : html("p", {}, absent),
+    D.files.length ? html("div", { class: "figures", id: "files" }, fileFigures(row)) : null,
+    html("div", { class: "figures" }, longTermCurve(row), lightCurve(row), bandFluxes(row), html("dl", {}, values)),
   ]);
 }
+
+const linkTo = (row) => `${location.href.split("#")[0]}#source=${encodeURIComponent(row.id)}`;
+const linkedRow = () => rows.find((row) => linkTo(row) === location.href);
 
 function select(row, goThere = false) {
   if (!row) return;
   drawn.get(selected)?.classList.remove("selected");
   selected = row;
+  history.replaceState(null, "", linkTo(row));
   revealRow(row);
   showDetail(row);
   for (const point of document.querySelectorAll(".point.source")) {
@@ -438,12 +560,14 @@ const link = (words, onclick) => html("button", { class: "link", onclick }, word
 
 function goTo(place) {
   if ("id" in place) return select(rowOf.get(place.id), true);
+  chosenExcess = place;
   showLayer("Residual");
   lookAround(place.x, place.y, Math.max(RIGHT - LEFT, TOP - BOTTOM) / ("counts" in place ? 8 : 2));
 }
 
 function setUpWords() {
-  const { headline, faults, test } = D.verdict, gravity = ["", "doubtful", "poor"][faults[0]?.gravity ?? 0];
+  const { headline, faults, test } = D.verdict, worst = Math.max(faults[0]?.gravity ?? 0, D.warnings.length ? 1 : 0);
+  const gravity = ["", "doubtful", "poor"][worst];
   const list = (items) => html("ul", {}, items.map((item) => html("li", {}, item)));
   document.title = `${D.title}: ks2d report`;
   $("title").textContent = `${plural(rows.length, "source")} in ${D.title}`;
@@ -457,6 +581,10 @@ function setUpWords() {
     ]),
     html("p", {}, test.join(" ")),
   ]);
+  $("warnings").append(...D.warnings.map((warning) => html("p", {}, warning)));
+  const meanings = [...Object.keys(D.columns).map((name) => [name, explained(name)]), ...Object.entries(D.flags)];
+  $("legend").firstChild.append(html("dl", {}, meanings.filter(([, text]) => text)
+    .map(([name, text]) => html("div", {}, html("dt", {}, name), html("dd", {}, text)))));
   const figures = [...D.profiles.map(profileChart), hardnessChart()].filter(Boolean);
   $("checks").lastElementChild.append(...figures);
   $("checks").hidden = !figures.length;
@@ -472,4 +600,5 @@ setUpWords();
 setUpField();
 setUpTable();
 lookAtAll();
-select(rowOf.get(D.blends[0]?.ids[0]) ?? rows[0]);
+select(linkedRow() ?? rowOf.get(D.blends[0]?.ids[0]) ?? rows[0], Boolean(linkedRow()));
+window.onhashchange = () => select(linkedRow(), true);

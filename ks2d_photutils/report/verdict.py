@@ -9,7 +9,6 @@ from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 from scipy.special import bdtrc
 
-from ..diagnostics.blends import ids_by_row
 from ..diagnostics.findings import find_faults
 from ..diagnostics.goodness import N_RESAMPLES
 from ..flags import SourceFlag
@@ -109,7 +108,7 @@ class Verdict:
 def findings(photometry: KS2DPhotometry) -> dict[str, Any]:
     """Examine a fit's residuals, for a table's ``meta["findings"]``; see `find_faults`."""
     run = photometry._run
-    return find_faults(run.analysis, ids_by_row(run.found, run.order), run.tests)
+    return find_faults(run.analysis, run.ids, run.tests)
 
 
 def verdict(table: QTable) -> Verdict:

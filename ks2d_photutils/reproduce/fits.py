@@ -155,7 +155,7 @@ def _best_four(five: FloatArray, fwhm: float, rng: np.random.Generator) -> Float
     """Return the four-source image under which the five-source one is likeliest."""
     bright = rng.poisson(_NOISELESS * five)
     flat = _NOISELESS * image_of(FIVE[:0])  # as a map, so that a level is fitted but no structure
-    phot = KS2DPhotometry(fwhm=fwhm, background=flat, search=False)
+    phot = KS2DPhotometry(fwhm=fwhm, background=flat, search=False, exact_psf=True)
     fits = []
     for dropped in range(len(FIVE)):
         phot(bright, init_params=positions(np.delete(FIVE, dropped, axis=0)))

@@ -42,7 +42,9 @@ class Estimate(NamedTuple):
             self.photon, np.where(self.value > self.photon, self.variance / self.value, np.nan)
         )
         background = np.maximum(self.variance / unit**2 - self.value / unit, 0.0)
-        return np.maximum(background + self.unbounded / unit, 0.0), background, unit
+        counts = np.maximum(background + self.unbounded / unit, 0.0)
+        # Far too few photons mean that the background is lower than it was thought.
+        return counts, np.minimum(background, counts + 10 * np.sqrt(counts + 1)), unit
 
     def significance(self) -> FloatArray:
         """Return the chance that the background alone gives fewer photons."""
@@ -52,8 +54,6 @@ class Estimate(NamedTuple):
     def quantile(self, level: Any) -> FloatArray:
         """Return the value below which the posterior has some `level` of its weight."""
         counts, background, unit = self.as_counts()
-        # Far too few photons mean that the background is lower than it was thought.
-        background = np.minimum(background, counts + 5 * np.sqrt(counts + 1))
         above = gammaincc(counts + 1, background) * (1 - level)
         return unit * np.maximum(gammainccinv(counts + 1, above) - background, 0.0)
 

@@ -131,7 +131,7 @@ class Counts:
 
     def columns(self) -> dict[str, FloatArray]:
         """Return the counts in each file and band, where there are several, and the intervals."""
-        columns = {}
+        columns: dict[str, FloatArray] = {}
         for suffix, chosen in (self.files | self.bands).items():
             columns |= described(f"flux{suffix}", self.estimate(chosen), suffix in self.bands)
         columns["flux_lo"], columns["flux_hi"] = self.estimate().interval()

@@ -90,6 +90,8 @@ def source_table(counts: Counts, marks: list[Marks], order: IntArray) -> QTable:
             table[name] = np.asarray(table[name]) * observation.unit
         table[name].info.format = ".5g" if is_flux else _FORMATS.get(name)
     add_coordinates(table, observation)
+    for name in [name for name in table.colnames if name.endswith(("_phys", "_file"))]:
+        table[f"{name}_err"] = table[f"{name[0]}_err"] * observation.pixel_size
     add_sky_errors(table, observation.wcs)
     return table
 

@@ -167,7 +167,7 @@ def test_a_batch_takes_formats_and_an_acronym(ks2d):
         ("detect sky.fits --photons", "no photons"),
         ("detect sky.fits --mask model.fits -o . --overwrite", "an input"),
         ("batch sky.fits --sensitivity", "cannot take --sensitivity"),
-        ("batch sky.fits --upper-limits list.csv", "cannot take --upper-limits"),
+        ("batch sky.fits --spectra", "cannot take --spectra"),
         ("batch sky.fits --photons", "cannot take --photons"),
         ("batch sky.fits --pointing-error 3", "an angle"),
     ],

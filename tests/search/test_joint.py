@@ -35,7 +35,10 @@ def test_each_file_has_its_own_psf_and_flux_and_a_transient_is_found():
     assert len(table) == 3
     for name, true in zip(("flux_1", "flux_2"), fluxes, strict=True):
         assert (np.abs(table[name] - true) < 3.5 * table[f"{name}_err"]).all()
-    np.testing.assert_allclose(table["flux"], table["flux_1"] + table["flux_2"])
+    total = table["flux_1"] + table["flux_2"]
+    np.testing.assert_allclose(table["flux"][:2], total[:2])
+    # A file in which a source is off may have had too few counts, which the total allows for.
+    assert total[2] - table["flux_1_err"][2] < table["flux"][2] <= total[2]
 
 
 def test_sources_too_faint_for_any_one_file_are_found_in_four():
@@ -52,13 +55,16 @@ def test_a_pointing_error_is_measured_and_taken_out():
     second = table.meta["exposures"][1]
     assert (np.abs(second["offset"] + shift) < 3 * np.array(second["offset_err"])).all()
     assert max(second["offset_err"]) < 0.15
-    np.testing.assert_allclose(table["x_centroid"], X, atol=0.35)
+    np.testing.assert_allclose(table["x_centroid"], X + shift[0] / 2, atol=0.35)
+    np.testing.assert_allclose(table.meta["exposures"][0]["frame_offset"], shift / 2, atol=0.2)
+    kept = KS2DStarFinder(fwhm=4, keep_pointing=True)([image(2), image(3, shift=shift / 10)])
+    assert "offset" not in kept.meta["exposures"][1]
 
 
 def test_a_file_with_no_common_source_keeps_its_pointing_and_says_so():
     table = KS2DStarFinder(fwhm=4)([image(4), image(5, (0, 0, 0))])
     assert table.meta["exposures"][1]["offset"] == [0, 0]
-    assert "its pointing was kept" in table.meta["notes"][-1]
+    assert "the pointing was kept" in table.meta["notes"][-1]
 
 
 def test_fields_that_overlap_in_part_give_nan_where_a_file_has_no_data():
@@ -129,7 +135,7 @@ def test_files_that_cannot_be_fitted_together_are_refused():
     for call, cause in [
         (lambda: finder([first, first.copy()]), "same data were given twice"),
         (lambda: finder([first, Observation(image(16), origin=(99, 0))]), "do not overlap"),
-        (lambda: KS2DStarFinder()([first, image(16, (0, 0, 0))]), "File 2: No source is bright"),
+        (lambda: KS2DStarFinder()([image(s, (0, 0, 0)) for s in (0, 1)]), "File 1: No source is"),
         (lambda: finder([first, image(16)], mask=[None] * 3), "3 times for 2 files"),
         (lambda: KS2DStarFinder(fwhm=4, method="classic")([first, image(16)]), "classic"),
     ]:
@@ -153,7 +159,10 @@ def test_a_mispointed_visit_off_axis_improves_a_cluster(tmp_path):
     errors = np.array(second["east_north_err_arcsec"])
     assert (np.abs(second["east_north_arcsec"] - mend) < 3 * errors).all()
     assert errors.max() < 0.1
-    assert scene.score(joint).matched >= scene.score(alone).matched
+    # The frame is the mean of the two, and the truth is in that of the first.
+    shift = np.array(joint.meta["exposures"][0]["frame_offset"])
+    places = np.column_stack([joint["x_phys"], joint["y_phys"]]) - shift
+    assert scene.score(places).matched >= scene.score(alone).matched
 
 
 @pytest.mark.slow

@@ -44,7 +44,9 @@ def detection_limits(analysis: Analysis, worth_adding: float) -> FloatArray:
     wanted = rough.has_data & (rough.exposure >= LEAST_EXPOSED)
     if not wanted.any():
         return limits
-    nodes = _Nodes(model, partial(detection_limit, model, analysis.thresholds), rough)
+    fitted = any(exposure.psf.shape.terms for exposure in analysis.exposures)
+    limit = partial(detection_limit, model, analysis.thresholds, psf_fitted=fitted)
+    nodes = _Nodes(model, limit, rough)
     shown = analysis.settings.progress_bar
     for k in tqdm(range(len(model.sources)), "Mapping sensitivity", leave=False, disable=not shown):
         nodes.add_rings(k)

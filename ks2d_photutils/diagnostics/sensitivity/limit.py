@@ -13,6 +13,7 @@ from ..._typing import FloatArray
 from ...fitting.blends import MOST_NEIGHBOURS
 from ...fitting.likelihood import fit_sources, linearise
 from ...fitting.patch import make_patch
+from ...fitting.psf_error import LOOSE
 from ...model.field import FieldModel
 from ...model.light import COUNTS
 from ...model.sources import FLUX, LOG_WIDTH, PSF_FWHM, PSF_LIKE, gaps, neighbours
@@ -20,11 +21,14 @@ from ...search.measure import fit_without
 from ...search.thresholds import Thresholds
 
 _POSITION_GAIN = 2.0  # one for each of x and y
+_FITTED = [0, 2]  # the groups of modes that a fit of the PSF always frees: its width and its wings
 _SURE_SIGMAS = 7.0  # a source that is found whatever the noise
 _TOLERANCE, _MOST_STEPS = 0.02, 16  # the tolerance is in the log of the flux
 
 
-def detection_limit(model: FieldModel, thresholds: Thresholds, probe: FloatArray) -> float:
+def detection_limit(
+    model: FieldModel, thresholds: Thresholds, probe: FloatArray, psf_fitted: bool = False
+) -> float:
     """Return the limit for the one row of `probe`, whose flux is a first guess at it.
 
     The neighbours, their PSF's error and the background are refitted without it. Too close to
@@ -35,6 +39,12 @@ def detection_limit(model: FieldModel, thresholds: Thresholds, probe: FloatArray
     members = neighbours(sources, source, 1.0, MOST_NEIGHBOURS)
     both = np.vstack([probe, sources[members]])
     patch = make_patch(field, sources, members, both)
+    if psf_fitted and len(members):
+        # The PSF follows a blend as far as that blend alone decides the fit.
+        share = sources[members, FLUX].sum() / sources[:, FLUX].sum()
+        prior = patch.prior.copy()
+        prior[0, _FITTED] = np.hypot(prior[0, _FITTED], share * LOOSE)
+        patch = patch._replace(prior=prior)
     drawn = linearise(field, patch, both)
     light = drawn.jacobian[FLUX]
     if not light.sum() > 0:
@@ -58,7 +68,7 @@ def detection_limit(model: FieldModel, thresholds: Thresholds, probe: FloatArray
             return float(flux)
         # The source that is there may itself have been found by luck, or in one band.
         alone = model.with_sources(np.delete(sources, points, axis=0))
-        return max(float(flux), detection_limit(alone, thresholds, probe))
+        return max(float(flux), detection_limit(alone, thresholds, probe, psf_fitted))
     # The median of a skewed sum is below its mean by its third cumulant over six variances.
     weight, expected = np.log1p(flux * light / before), before + flux * light
     return float(flux + expected @ weight**3 / (6 * (expected @ weight**2) * (light @ weight)))

@@ -133,7 +133,9 @@ def _fit(model: FieldModel, suspected: FloatArray | None, d: int, structure: boo
         if structure and given is None:
             points = np.maximum(light - _light(model, size, d, wide), 0.0)
             doubtful = points + _light(model, size, d, loud)
-            found = fit_structure(counts, light, level * template, fwhm, doubtful, detail=detail)
+            found = fit_structure(
+                counts, light, level * template, fwhm, doubtful, detail=bool(detail)
+            )
         if found is None:
             return Background.flat(level, level * template.sum())
         finer = whole_size(max(size / 2, finest))

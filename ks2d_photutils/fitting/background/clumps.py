@@ -32,7 +32,7 @@ def measure_clumps(
 ) -> FloatArray:
     """Return the clumps of some diffuse light, ``factor * template``, in each cell.
 
-    `points` is the light of the point sources, and `fwhm` the PSF's width in cells. A crowd of a few
+    `points` is the light of the point sources, `fwhm` the PSF's width in cells. A crowd of a few
     dozen sources looks clumpy too, so clumps must be clear in a share `spread` of the wider area.
     """
     background, clumps = factor * template, np.zeros(counts.shape)
@@ -43,7 +43,8 @@ def measure_clumps(
         size, own = 2 ** int(octave), octaves == octave
         near = weight * (np.abs(octaves - octave) <= 1)
         sigma = max(_SIGMA * float(np.median(fwhm[own])) / size, 1.0)
-        found = _in_band(*(rebin(near * image, size) for image in images), sigma, spread)
+        light, flat, sky, variance = (rebin(near * image, size) for image in images)
+        found = _in_band(light, flat, sky, variance, sigma, spread)
         clumps[own] = enlarge(found, size, counts.shape)[own]
     return np.expm1(_RARE * np.clip(_SIGMA / np.sqrt(_BAND) * clumps, 0.0, _MOST)) / _RARE
 

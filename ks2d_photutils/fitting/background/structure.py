@@ -112,7 +112,7 @@ def _add_detail(
             for side in (rows, columns)
         )
         base = flat[box] * np.exp(structure.log_factor[box])
-        pattern = _Pattern(*(image[box] for image in images), base)
+        pattern = _Pattern(images[0][box], images[1][box], images[2][box], base)
         allowed = allowed[box][::size, ::size]
         sigma = SMOOTHING * scale / size
         needed = 2 * np.log(max(allowed.sum() / (2 * sigma**2), 1) / _FALSE_DETAIL)
