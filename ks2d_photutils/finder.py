@@ -1,9 +1,11 @@
 """The star finder, for use wherever photutils' are."""
 
+import inspect
 import warnings
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.modeling import Model
 from astropy.table import QTable
 from photutils.detection import StarFinderBase
@@ -167,6 +169,17 @@ class KS2DStarFinder(StarFinderBase):
         Settings.of(self)
         for remark in DAOOptions.of(self).remarks:
             tell(remark)
+
+    def __repr__(self) -> str:
+        """Show the settings that differ from the defaults."""
+        settings = []
+        for name, parameter in inspect.signature(type(self)).parameters.items():
+            value = getattr(self, name, parameter.default)
+            if isinstance(value, np.ndarray) and value.size > 4:
+                settings.append(f"{name}=<array of shape {value.shape}>")
+            elif repr(value) != repr(parameter.default):
+                settings.append(f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(settings)})"
 
     def __call__(self, data: Any, mask: Any = None, *, error: Any = None) -> QTable | None:
         """Find the sources in an image; see `find_stars`."""

@@ -21,7 +21,7 @@ AREA = 500 * 10 ** (-(_ENERGIES - 0.5) / 6.5)
 
 
 class Star(NamedTuple):
-    """A source at the file's X and Y, with some `counts` in `SECONDS` and a photon index `gamma`."""
+    """A source at the file's X and Y, with some `counts` in `SECONDS` and photon index `gamma`."""
 
     x: float
     y: float

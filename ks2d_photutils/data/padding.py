@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._typing import BoolArray, FloatArray
-from .counts.noise import FAINT_SKY, Blocks, is_noisy
+from .counts.noise import FAINT_SKY, Blocks, is_noisy, pit_share
 
 _LEAST_PIXELS = 9
 _LEAST_AREA = 50.0  # square FWHM of data; less may be one source on no background
@@ -50,5 +50,7 @@ def _borders_on_sky(data: FloatArray, good: BoolArray, areas: BoolArray, fwhm: f
     return bool(
         is_sharp
         and largest > min(_LEAST_AREA * fwhm**2, data.size / 2)
+        # Noise leaves about a ninth of the pixels below all their neighbours; a model, none.
+        and pit_share(data, good) * good.sum() > _RARE * rest.sum()
         and is_noisy(data, rest, Blocks.of(data, rest))
     )

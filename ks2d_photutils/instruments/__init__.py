@@ -1,7 +1,7 @@
 """What is known of each mission: its PSF, its energy scale and its usual band."""
 
 from ..psf.models import ROSATHRIPSF
-from . import chandra, erosita, fermi, ixpe, nustar, rosat, swift, xmm
+from . import chandra, erosita, fermi, ixpe, nustar, rosat, swift, xmm, xrism
 from .instrument import Instrument
 from .models import ROSATPSPCPSF, XMMPSF, ChandraMirrorPSF, ChandraPSF, FermiLATPSF, SwiftXRTPSF
 
@@ -33,6 +33,7 @@ _INSTRUMENTS = (
     erosita.EROSITA,
     nustar.NUSTAR,
     ixpe.IXPE,
+    xrism.XTEND,
 )
 
 #: The names that `named` knows.

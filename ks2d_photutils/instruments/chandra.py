@@ -83,4 +83,9 @@ HRC = Instrument(
     psf=replace(ACIS.psf, description="Chandra HRC", width_error=0.25),
     telescopes=ACIS.telescopes,
     cameras=("HRC", "HRC-I", "HRC-S"),
+    # The level 2 filter of chandra_repro.
+    screening=(
+        EventRule("STATUS", bad_bits=0x0308FF7F, detector="HRC-I"),
+        EventRule("STATUS", bad_bits=0x0308F77C, detector="HRC-S"),
+    ),
 )

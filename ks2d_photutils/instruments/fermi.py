@@ -11,7 +11,7 @@ import numpy as np
 
 from .._typing import FloatArray
 from ..psf.sky import SkyPSF, clamp, gamma_ray_king
-from .instrument import Instrument
+from .instrument import EventRule, Instrument
 
 _CORE_GAMMA = 3.0
 _FITS = np.array(
@@ -52,4 +52,6 @@ LAT = Instrument(
     cameras=("LAT", ""),
     energy_scales=(("ENERGY", 1000.0, 0.0),),
     pointed=False,
+    # The Earth's limb. This is the mildest cut that the mission's Cicerone recommends.
+    screening=(EventRule("ZENITH_ANGLE", ((0, 105),)),),
 )

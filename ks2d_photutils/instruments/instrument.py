@@ -20,12 +20,15 @@ class EventRule:
         In place of ranges, the bits that a good event has clear.
     keywords : tuple of str
         Keywords in which a header may state those bits, as ``(FLAG & 0xfa0000) == 0``.
+    detector : str
+        The DETNAM for which alone the rule holds, if it is not for all.
     """
 
     column: str
     ranges: tuple[tuple[float, float], ...] = ()
     bad_bits: int = 0
     keywords: tuple[str, ...] = ()
+    detector: str = ""
 
 
 @dataclass(frozen=True)

@@ -232,8 +232,13 @@ def _escape_awkward(table: Table, *, first_is_comment: bool) -> None:
             table.meta.setdefault(_ESCAPED, []).append(name)
 
 
+def _is_icrs(table: Table) -> bool:
+    """Say whether a table has sky positions of our own making, which are always in the ICRS."""
+    return "ra" in table.colnames and "grid" in table.meta
+
+
 def _write_fits(table: Table, path: Path) -> None:
-    notes = _take_notes(table)
+    is_icrs, notes = _is_icrs(table), _take_notes(table)
     for name in _text_columns(table):  # FITS text is ASCII
         _convert_text(table, name, lambda text: _escaped(text, ascii_only=True))
     for name in table.colnames:
@@ -251,6 +256,8 @@ def _write_fits(table: Table, path: Path) -> None:
     sources = fits.table_to_hdu(table)
     sources.name = "SOURCES"
     sources.header["KS2DFMT"] = (FORMAT_VERSION, "ks2d_photutils catalogue format")
+    if is_icrs:
+        sources.header["RADESYS"] = ("ICRS", "the frame of ra and dec")
     extra = fits.ImageHDU(np.frombuffer(notes.encode("ascii"), dtype=np.uint8), name=_NOTES)
     extra.header["COMMENT"] = "The catalogue's metadata, as JSON text."
     fits.HDUList([fits.PrimaryHDU(), sources, extra]).writeto(path)
@@ -277,12 +284,15 @@ def _read_fits(path: FilePath) -> Table:
 
 
 def _write_votable(table: Table, path: Path) -> None:
-    notes = _take_notes(table)
+    is_icrs, notes = _is_icrs(table), _take_notes(table)
     for name in _text_columns(table):
         _convert_text(table, name, str)
     document = votable.from_table(table)
+    if is_icrs:
+        document.resources[0].coordinate_systems.append(votable.tree.CooSys("icrs", system="ICRS"))
     for field in document.get_first_table().fields:
         if field.name in ("ra", "dec"):  # by these, TOPCAT and Aladin find the position
+            field.ref = "icrs" if is_icrs else None
             field.ucd = f"pos.eq.{field.name};meta.main"
     document.infos.append(votable.tree.Info(name=_NOTES, value=notes))
     document.to_xml(str(path))

@@ -210,6 +210,10 @@ def _column_wcs(header: fits.Header, pair: list[int], frame_cards: dict[str, Any
             for old, new in _MATRIX_KEYWORDS.items():
                 keywords[f"{old}{number}_{other}"] = f"{new}{axis}_{other_axis}"
         cards |= {new: header[old] for old, new in keywords.items() if old in header}
+    if "CTYPE1" not in cards:  # some simulators give a table the keywords of an image
+        names = (f"{key}{axis}" for key in _AXIS_KEYWORDS.values() for axis in (1, 2))
+        matrix = (f"{key}{i}_{j}" for key in ("CD", "PC") for i in (1, 2) for j in (1, 2))
+        cards |= {name: header[name] for name in (*names, *matrix) if name in header}
     # X and Y count from 1, so the WCS's 0-based pixel is made to equal them.
     return binned_wcs(sky_wcs(fits.Header(cards)), np.full(2, -1.0), 1.0)
 

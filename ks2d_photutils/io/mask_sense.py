@@ -1,4 +1,4 @@
-"""Tell a mask that is 1 on good pixels, as SAS and eSASS write them, from one that is 1 on bad."""
+"""Tell a mask that is 1 on good pixels, as SAS, eSASS and gammapy write, from one that is 1 on bad."""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +10,9 @@ from scipy import ndimage
 from .._typing import BoolArray, FloatArray
 from .fitsfile import header_number, header_text
 
-_MAKERS = re.compile(r"\b(emask|ermask|cheese|detection mask|detmask)\b", re.IGNORECASE)
+_MAKERS = re.compile(
+    r"\b(emask|ermask|cheese|detection mask|detmask|mask_safe|mask_fit)\b", re.IGNORECASE
+)
 # Where a detector ends, a mask and an image disagree by a rim of a few pixels.
 _STRAY_SHARE = 0.02
 _MANY_HOLES = 5

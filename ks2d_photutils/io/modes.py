@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from astropy.io import fits
 
+from .._utils.notes import tell
 from ..errors import InputError
 from ..instruments import Instrument
 from .fitsfile import FilePath, header_text
@@ -19,7 +20,12 @@ _NO_IMAGE = {
 
 
 def check_imaging(headers: Sequence[fits.Header], path: FilePath) -> None:
-    """Refuse data that were taken in a mode with one dimension."""
+    """Refuse data that were taken in a mode with one dimension, and warn of a grating."""
+    if (grating := header_text("GRATING", *headers).upper()) in ("HETG", "LETG"):
+        tell(
+            f"{path} was taken through the {grating}. Its dispersed spectra are no sources: "
+            "--mask them, or keep to the zeroth order with --center and --size."
+        )
     for key, modes in _NO_IMAGE.items():
         if (mode := header_text(key, *headers).upper()).startswith(modes):
             raise InputError(

@@ -171,7 +171,8 @@ def read_observation(
                 and (step := detector_step(hdu.header, instrument))
             ):
                 meta["detector_arcsec"] = step
-            if found := optical_axis(headers, observation, instrument):
+            # A scan carries each source over the whole detector, so its PSF is the same everywhere.
+            if found := None if scanning else optical_axis(headers, observation, instrument):
                 observation, meta["axis_from"] = replace(observation, axis=found[0]), found[1]
             spanned = observation.good_times
             spanned = observation.times if spanned is None else spanned

@@ -25,9 +25,9 @@ def screened(
     tests = []
     if good is not None and times is not None:
         tests.append(("outside the good time intervals", good.hold(times)))
-    numbers = column_numbers(hdu)
+    numbers, detector = column_numbers(hdu), header_text("DETNAM", hdu.header).upper()
     for rule in () if instrument is None else instrument.screening:
-        if rule.column in numbers:
+        if rule.column in numbers and rule.detector in ("", detector):
             tests.append((f"for their {rule.column}", _passes(hdu, numbers[rule.column], rule)))
     kept, reasons = rows.copy(), []
     for reason, passed in tests:

@@ -41,7 +41,7 @@ def check_work_and_rows(sky, level, faults, seed):
     reviews, compare = [], group._compare
 
     def counted(*arguments):
-        reviews.append(1)
+        reviews.extend([] if arguments[-1] else [1])  # a candidate's first trial is no review
         return compare(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:

@@ -99,7 +99,7 @@ def typical_power(power: FloatArray) -> float:
 def is_noisy(image: FloatArray, good: BoolArray, blocks: Blocks) -> bool:
     """Tell an image with noise all over from a smooth model."""
     if blocks.are_few:
-        pits = _pit_share(image, good)
+        pits = pit_share(image, good)
         return pits > 0.03
     power = blocks.power[blocks.rough]
     if power.size < 0.1 * blocks.power.size:
@@ -108,10 +108,11 @@ def is_noisy(image: FloatArray, good: BoolArray, blocks: Blocks) -> bool:
     low, middle = np.quantile(power, [0.1, 0.4])
     if middle < 4 * low and blocks.whiteness() > 0.4:
         return True
-    return bool(middle < 8 * low and _pit_share(image, good) > 0.005)
+    return bool(middle < 8 * low and pit_share(image, good) > 0.005)
 
 
-def _pit_share(image: FloatArray, good: BoolArray) -> float:
+def pit_share(image: FloatArray, good: BoolArray) -> float:
+    """Return the share of the `good` pixels that are below all their good neighbours."""
     ring = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], bool)
     lowest_neighbour = ndimage.minimum_filter(np.where(good, image, np.inf), footprint=ring)
     return float(np.mean((image < lowest_neighbour - 1e-6 * np.abs(image))[good]))

@@ -73,6 +73,7 @@ def daofind_statistics(table: QTable, exposure: Exposure, options: DAOOptions) -
     for fwhm in np.unique(widths[widths > 0]):
         rows, kernel = np.flatnonzero(widths == fwhm), Kernel.of(fwhm, options)
         half, slack = np.array(kernel.weights.shape[::-1]) // 2, max(round(fwhm / 2), 1)
+        slack *= options.xycoords is None  # listed places are measured where they are
         stamps, on_image = _stamps(exposure, places[rows], 2 * half.max() + slack)
         offsets, measures = _measured(stamps, on_image, kernel, slack)
         peaks = np.clip(places[rows].round().astype(int) + offsets, 0, last)
