@@ -1,22 +1,58 @@
-"""Draw the pictures of docs/tutorial.rst, and print its transcript and its table.
+"""Draw the pictures of docs/tutorial.rst and of the README, and print the tutorial's transcripts.
 
-Run ``python benchmarks/tutorial.py EVENTS``, with the S3 chip of Chandra's observation 755.
+Run ``python benchmarks/tutorial.py DATA``, with the folder of real observations.
 """
 
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
-from ks2d_photutils import SourceFlag, detect_file
+import numpy as np
+
+from ks2d_photutils import detect_file, inject_file
+from ks2d_photutils.io import read_positions
 from ks2d_photutils.pipeline.summary import summarize
 from ks2d_photutils.plot import plot_blend, plot_overview
 
 STATIC = Path(__file__).resolve().parents[1] / "docs" / "_static"
 
-if __name__ == "__main__":
-    found = detect_file(sys.argv[1], energy="standard")
+
+def blend(folder: Path) -> None:
+    """Draw the closest pair in Fermi's image of the Galactic centre, and list 3FHL's sources."""
+    maps = {name: folder / f"{name}.fits.gz" for name in ("psf", "background", "exposure")}
+    found = detect_file(folder / "counts.fits.gz", **maps)
+    pair = found.table[np.argsort(found.table["separation_nearest"])[:2]]
+    plot_blend(found.photometry, int(pair["id"][0])).savefig(STATIC / "tutorial-blend.png", dpi=85)
+    pair["id", "ra", "dec", "flux", "p_false", "separation_nearest"].pprint_all()
+    listed = read_positions(folder / "catalogue.csv")
+    listed[np.abs(listed["dec"] - pair["dec"][0]).value < 0.3].pprint_all()
+
+
+def chip(events: Path) -> None:
+    """Search Chandra's observation 755, and measure its completeness."""
+    injection = inject_file(events, energy="standard", conversion=1e-11, distance="1kpc")
+    found = injection.detection
     print(summarize(found.table))
     plot_overview(found.photometry).savefig(STATIC / "tutorial-overview.png", dpi=72)
-    plot_blend(found.photometry, 6).savefig(STATIC / "tutorial-blend.png", dpi=85)
-    table = found.table[found.table["flags"] & SourceFlag.MARGINAL == 0]
-    table["iau_name", "flux", "flux_err", "hardness", "p_constant", "flags"][:6].pprint_all()
-    print(len(table), "of", len(found.table))
+    columns = "iau_name", "flux", "flux_lo", "flux_hi", "hardness", "p_constant", "luminosity"
+    found.table[columns][:5].pprint_all()
+    injection.completeness.pprint_all()
+    injection.number_counts.pprint_all()
+    with tempfile.TemporaryDirectory() as folder:
+        print(injection.write(folder))
+        shutil.copy(Path(folder, "completeness.png"), STATIC / "tutorial-completeness.png")
+
+
+def visits(folder: Path) -> None:
+    """Print the long-term light curves of three visits to Henize 2-10."""
+    found = detect_file(sorted(folder.glob("*.fits.gz")), arf=sorted(folder.glob("*.arf.gz")))
+    found.table["id", "energy_flux", "energy_flux_err", "p_constant_files"][:4].pprint_all()
+    found.epochs[:6].pprint_all()
+
+
+if __name__ == "__main__":
+    data = Path(sys.argv[1])
+    blend(data / "fermi_gc")
+    chip(data / "chandra_755/events.fits.gz")
+    visits(data / "chandra_he210")

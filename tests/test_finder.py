@@ -193,3 +193,16 @@ def test_impossible_options_are_refused_at_once(options, cause):
 def test_an_angle_needs_a_wcs():
     with pytest.raises(InputError, match="no WCS"):
         KS2DStarFinder(fwhm=8 * u.arcsec)(np.ones((20, 20)))
+
+
+def test_the_repr_shows_the_settings():
+    assert repr(KS2DStarFinder(5.0, 3.25)) == "KS2DStarFinder(fwhm=3.25, threshold=5.0)"
+
+
+@pytest.mark.filterwarnings("ignore::ks2d_photutils.KS2DWarning")
+def test_the_empty_sky_of_a_noiseless_model_is_no_padding():
+    from photutils.psf import CircularGaussianPRF, make_psf_model_image
+
+    options = {"model_shape": (11, 11), "flux": (100, 200), "min_separation": 10, "seed": 0}
+    data, truth = make_psf_model_image((101, 101), CircularGaussianPRF(fwhm=3.5), 25, **options)
+    assert len(KS2DStarFinder(1.0, 1.5)(data)) == len(truth)

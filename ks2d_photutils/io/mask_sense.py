@@ -1,4 +1,4 @@
-"""Tell a mask that is 1 on good pixels, as SAS, eSASS and gammapy write, from one that is 1 on bad."""
+"""Tell a mask that is 1 on good pixels, as in SAS, eSASS and gammapy, from the other kind."""
 
 import re
 from collections.abc import Sequence

@@ -4,14 +4,18 @@ import re
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import angular_separation
 
 from .._typing import BoolArray, FloatArray
 from .._utils.notes import note, tell
 from ..errors import InputError
 from ..instruments import Instrument
 from ..instruments.instrument import EventRule
-from .fitsfile import column_numbers, header_text, is_numeric, read_column
+from .fitsfile import column_numbers, header_number, header_text, is_numeric, read_column
 from .times import GoodTimes
+
+_CHERENKOV = ("HESS", "MAGIC", "VERITAS", "CTA")
+_CHERENKOV_FIELD = 5.0  # degrees, twice the radius of H.E.S.S.'s; showers beyond are misplaced
 
 
 def screened(
@@ -29,6 +33,8 @@ def screened(
     for rule in () if instrument is None else instrument.screening:
         if rule.column in numbers and rule.detector in ("", detector):
             tests.append((f"for their {rule.column}", _passes(hdu, numbers[rule.column], rule)))
+    if (offsets := _cherenkov_offsets(hdu, numbers)) is not None:
+        tests.append(("outside the field of view", ~(offsets > _CHERENKOV_FIELD)))
     kept, reasons = rows.copy(), []
     for reason, passed in tests:
         if n_failed := np.count_nonzero(kept & ~passed):
@@ -44,6 +50,17 @@ def screened(
             raise InputError(message)
         (tell if n_kept < n_rows / 2 else note)(message)
     return kept
+
+
+def _cherenkov_offsets(hdu: Any, numbers: dict[str, int]) -> FloatArray | None:
+    """Return each event's angle from the pointing in degrees, if the telescope is on the ground."""
+    ra, dec = (header_number(hdu.header, f"{name}_PNT") for name in ("RA", "DEC"))
+    telescope = header_text("TELESCOP", hdu.header).upper().replace(".", "")
+    is_on_ground = "ALT_PNT" in hdu.header or telescope.startswith(_CHERENKOV)
+    if ra is None or dec is None or not is_on_ground or not {"RA", "DEC"} <= numbers.keys():
+        return None
+    angles = (read_column(hdu, numbers[name]) for name in ("RA", "DEC"))
+    return np.degrees(angular_separation(*map(np.radians, (*angles, ra, dec))))
 
 
 def _passes(hdu: Any, number: int, rule: EventRule) -> BoolArray:

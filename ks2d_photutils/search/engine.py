@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import FloatArray
-from .._utils.notes import keeping_notes, note
+from .._utils.notes import keeping_notes, note, tell
 from .._utils.threads import working
 from ..data.bands import USUAL_CUTS, band_cuts, parsed_bands, within_bands
 from ..data.clock import has_times, is_scan
@@ -17,7 +17,7 @@ from ..fitting.blends import fit_list, refit
 from ..fitting.free_fluxes import refit_freely
 from ..fitting.shares import SharePenalties, with_best_shares
 from ..model.field import FieldModel
-from ..model.sources import HELD, ID
+from ..model.sources import HELD, ID, PSF_FWHM, gaps
 from ..model.transfer import seen_by
 from .classic.steps import solve_classic
 from .cores import is_piled_up, off_cores, with_cores
@@ -113,7 +113,16 @@ def _measured(
     if settings.smoothed:
         return solve_classic(model, settings, search, hold_positions)
     if start is not None:
-        model = fit_list(model, hold_positions, refit_freely if several else refit)
+        fit = refit_freely if several else refit
+        listed, model = model.sources, fit_list(model, hold_positions, fit)
+        if not search and (strayed := gaps(model.sources, listed) > listed[:, PSF_FWHM]).any():
+            tell(
+                f"{np.count_nonzero(strayed)} of the listed positions were held, or they would "
+                "have moved over a FWHM to a source that the list lacks. Add it, or allow a search."
+            )
+            model.sources[strayed] = listed[strayed]
+            model.sources[strayed, HELD] = 1.0
+            model = fit(model, 2)
     model = with_best_shares(model, criteria.shares, np.ones(len(model.sources), bool))
     if not search:
         return measure(model, criteria, settings.seed, hold_positions=hold_positions)

@@ -170,6 +170,8 @@ def _calibrated(psf: SkyPSF, observation: Observation) -> PSFFamily:
         )
     radii = 2 * radius * np.linspace(0, 1, _ANGLES) ** 1.5 if pointed else np.zeros(1)
     angles, energies = radii * arcseconds / 60, _energies(psf, observation)
+    if observation.meta.get("scanning"):
+        angles += psf.max_off_axis / 2  # about the mean of a scan, with vignetting
     profiles = [
         measure_profile(partial(_mixed, psf, angle, energies), psf.description, is_round=True)
         for angle in angles

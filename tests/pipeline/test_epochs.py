@@ -68,7 +68,10 @@ def test_shallow_visits_borrow_a_psf_and_give_one_table_in_any_order():
         KS2DStarFinder(psf="fit")(each) for each in (visits, visits[::-1], sum(visits))
     )
     assert "borrows the others'" in " ".join(forth.meta["notes"])
+    # A row at the very threshold may fall on either side of it.
+    forth, back, summed = (table[table["p_false"] < 0.01] for table in (forth, back, summed))
     for table in (forth, back, summed):
+        assert len(table) == 6
         table.sort("x_centroid")
     np.testing.assert_allclose(forth["x_centroid"], back["x_centroid"], atol=0.05)
     assert (np.abs(forth["flux"] - summed["flux"]) < 0.5 * summed["flux_err"]).all()

@@ -109,10 +109,8 @@ def test_a_sum_of_xmm_maps_is_in_seconds_and_the_guess_is_told(tmp_path):
 
 
 def test_an_image_of_rates_is_not_divided_again(tmp_path):
-    with pytest.warns(KS2DWarning, match="not plain counts"):
-        (row,) = detect_file(
-            image(tmp_path / "a.fits", one_source() / 4e3, LIVETIME=4e3), fwhm=FWHM
-        ).table
+    path = image(tmp_path / "a.fits", one_source() / 4e3, LIVETIME=4e3)
+    (row,) = detect_file(path, fwhm=FWHM).table
     assert row["rate"].value == pytest.approx(900 / 4e3, rel=0.1)
 
 

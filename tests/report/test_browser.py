@@ -101,7 +101,7 @@ def test_the_field_the_table_and_the_verdict_are_linked(opened, listed, monkeypa
     assert page.text_content("tr.selected td") == "3"
     assert page.locator("#detail image").count() == 3
     page.locator("#sources th", has_text="flux").first.dispatch_event("click")
-    assert column(page, 1) == ["2", "3", "1", "4"]
+    assert column(page, 1) == ["1", "3", "2", "4"]
     page.locator("#sources tbody tr").last.dispatch_event("click")
     assert "no data at this position" in page.text_content("#detail")
 
@@ -111,7 +111,9 @@ def test_the_field_the_table_and_the_verdict_are_linked(opened, listed, monkeypa
     page.mouse.move(*first + 40)
     page.mouse.up()
     assert circle(page, 2) == pytest.approx(second + 40, abs=1)
-    page.dispatch_event("#field", "wheel", {"deltaY": -300, "clientX": 300, "clientY": 600})
+    page.dispatch_event(
+        "#field", "wheel", {"deltaY": -300, "ctrlKey": True, "clientX": 300, "clientY": 600}
+    )
     assert np.hypot(*circle(page, 2) - circle(page, 1)) > 2 * np.hypot(*second - first)
 
     assert page.text_content("#headline") == "Fit: poor: sources are missing."
@@ -135,3 +137,43 @@ def test_a_joint_fit_has_a_profile_for_each_file(opened, tmp_path):
     page = opened(detect_file(paths, fwhm=4))
     assert page.locator("#checks figure").count() == 2
     assert "flux_2" in page.text_content("#detail dl")
+    assert "b.fits" in page.text_content("#detail")
+
+
+@pytest.fixture(scope="module")
+def on_sky(tmp_path_factory):
+    """A pair and a lone source, the pair's brighter member at 10:00:00 -02:00:00."""
+    counts = simulate_scene([20, 24, 50], [30, 30, 12], [900, 400, 600], 4, (64, 64), 0.1).counts
+    cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150.0, "CRVAL2": -2.0}
+    cards |= {"CRPIX1": 21, "CRPIX2": 31, "CDELT1": -1 / 3600, "CDELT2": 1 / 3600}
+    fits.writeto(path := tmp_path_factory.mktemp("sky") / "a.fits", counts, fits.Header(cards))
+    return detect_file(path, fwhm=4)
+
+
+@pytest.mark.parametrize("typed", ["09:59:59.73 -02:00:00.0", "149.9989 -2.0"])
+def test_a_typed_position_finds_the_nearest_source(opened, on_sky, typed):
+    page = opened(on_sky)
+    page.fill("#filter", typed)
+    assert column(page, 1)[0] == "3"
+    assert "″" in page.text_content("#count")
+    page.fill("#filter", "2")
+    assert column(page, 1) == ["2"]
+    page.mouse.move(*circle(page, 1))
+    assert "10:00:00" in page.text_content("#cursor") or "09:59:59.9" in page.text_content(
+        "#cursor"
+    )
+
+
+def test_a_small_window_shows_the_selection_and_a_link_keeps_it(opened, on_sky):
+    page = opened(on_sky)
+    page.set_viewport_size({"width": 1280, "height": 720})
+    page.locator("#sources th", has_text="flux").first.click()
+    page.locator("#sources tbody tr").first.click()
+    page.keyboard.press("ArrowDown")
+    selected = page.text_content("tr.selected td")
+    assert selected == column(page, 1)[1]
+    assert page.url.endswith(f"#source={selected}")
+    for part in (page.locator("tr.selected"), page.locator("#detail figure svg").first):
+        box = part.bounding_box()
+        assert 0 < box["y"] < box["y"] + box["height"] <= 720
+    assert page.locator("#detail button", has_text="Copy").count() == 2

@@ -35,7 +35,7 @@ def sky(x=X, y=Y, flux=(400, 300, 250, 200), fwhm=4, background=0.1):
 def test_a_right_model_is_good_and_z_is_explained(judged):
     tables = [judged(sky(), seed) for seed in range(5)]
     assert sum(verdict(table).headline.startswith("good. No excess") for table in tables) >= 4
-    assert "Z is not in sigmas" in summarize(tables[0])
+    assert "(Z is not in sigmas)" in summarize(tables[0])
 
 
 def test_missing_sources_are_named_from_the_table_alone(judged, tmp_path):
@@ -51,7 +51,8 @@ def test_missing_sources_are_named_from_the_table_alone(judged, tmp_path):
     said = summarize(read_catalogue(tmp_path / "sources.ecsv"))
     assert "Fit: poor: sources are missing." in said
     assert "Only listed positions were fitted" in said
-    assert all(f"{x:.1f}, {y:.1f}: " in said for x, y in places)
+    assert "{:.1f}, {:.1f}: ".format(*places[0]) in said
+    assert "The report has the rest." in said
 
 
 def test_a_missing_source_is_poor_although_the_field_passes_its_test(judged):

@@ -178,3 +178,10 @@ def test_three_xmm_cameras_find_most_of_another_detectors_regions(real_data):
     rows = PixCoord(table["x_centroid"], table["y_centroid"])
     regions = Regions.read(folder / "pn_sources.reg", format="ds9")
     assert sum(each.contains(rows).any() for each in regions) >= 26
+
+
+def test_a_regular_grid_of_positions_gives_no_offset():
+    x, y = np.reshape(np.meshgrid(*[np.arange(8.0, 60, 8)] * 2), (2, -1))
+    files = [simulate_scene(x[:3], y[:3], [200] * 3, 4, (64, 64), 0.1, s).counts for s in (1, 2)]
+    table = KS2DPhotometry(fwhm=4, fix_positions=True)(files, init_params=Table({"x": x, "y": y}))
+    assert np.abs(table.meta["exposures"][1]["offset"]).max() < 0.5

@@ -39,7 +39,7 @@ def detection_limit(
     members = neighbours(sources, source, 1.0, MOST_NEIGHBOURS)
     both = np.vstack([probe, sources[members]])
     patch = make_patch(field, sources, members, both)
-    if psf_fitted and len(members):
+    if psf_fitted and len(members) and patch.prior.size:
         # The PSF follows a blend as far as that blend alone decides the fit.
         share = sources[members, FLUX].sum() / sources[:, FLUX].sum()
         prior = patch.prior.copy()
