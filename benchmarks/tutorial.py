@@ -8,25 +8,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 from ks2d_photutils import detect_file, inject_file
-from ks2d_photutils.io import read_positions
 from ks2d_photutils.pipeline.summary import summarize
 from ks2d_photutils.plot import plot_blend, plot_overview
 
 STATIC = Path(__file__).resolve().parents[1] / "docs" / "_static"
 
 
-def blend(folder: Path) -> None:
-    """Draw the closest pair in Fermi's image of the Galactic centre, and list 3FHL's sources."""
-    maps = {name: folder / f"{name}.fits.gz" for name in ("psf", "background", "exposure")}
-    found = detect_file(folder / "counts.fits.gz", **maps)
-    pair = found.table[np.argsort(found.table["separation_nearest"])[:2]]
-    plot_blend(found.photometry, int(pair["id"][0])).savefig(STATIC / "tutorial-blend.png", dpi=85)
-    pair["id", "ra", "dec", "flux", "p_false", "separation_nearest"].pprint_all()
-    listed = read_positions(folder / "catalogue.csv")
-    listed[np.abs(listed["dec"] - pair["dec"][0]).value < 0.3].pprint_all()
+def blend(events: Path) -> None:
+    """Draw the binary HBC 515, whose stars are known to lie at (5.68, 8.01) and (6.83, 7.75)."""
+    found = detect_file(events, psf="king:0.6,1.5")
+    plot_blend(found.photometry, 1).savefig(STATIC / "tutorial-blend.png", dpi=85)
+    found.table["id", "x_phys", "y_phys", "flux", "p_false", "separation_nearest"].pprint_all()
 
 
 def chip(events: Path) -> None:
@@ -46,13 +39,15 @@ def chip(events: Path) -> None:
 
 def visits(folder: Path) -> None:
     """Print the long-term light curves of three visits to Henize 2-10."""
-    found = detect_file(sorted(folder.glob("*.fits.gz")), arf=sorted(folder.glob("*.arf.gz")))
+    found = detect_file(
+        sorted(folder.glob("*.fits.gz")), arf=sorted(folder.glob("*.arf.gz")), energy="standard"
+    )
     found.table["id", "energy_flux", "energy_flux_err", "p_constant_files"][:4].pprint_all()
-    found.epochs[:6].pprint_all()
+    found.epochs["id", "file", "mjd_start", "rate", "rate_lo", "rate_hi"][3:6].pprint_all()
 
 
 if __name__ == "__main__":
     data = Path(sys.argv[1])
-    blend(data / "fermi_gc")
+    blend(data / "chandra_hbc515/events.fits")
     chip(data / "chandra_755/events.fits.gz")
     visits(data / "chandra_he210")

@@ -218,7 +218,8 @@ class KS2DStarFinder(StarFinderBase):
         settings, listed = list(map(options.shaping, given, observations)), options.positions
         table, removed = dao_table(Run.of(observations, settings, listed, listed is None), options)
         if len(table) == 0:
-            message = " ".join(["No sources were found.", *removed])
+            cut = ["Sources were found, but none pass the cuts."] if removed else []
+            message = " ".join([*(cut or ["No sources were found."]), *removed])
             warnings.warn(message, NoDetectionsWarning, stacklevel=2)
             return None
         return table

@@ -11,10 +11,10 @@ from photutils.psf import CircularGaussianPRF, PSFPhotometry
 from photutils.utils import NoDetectionsWarning
 
 from ks2d_photutils import (
-    KS2DWarning,
     InputError,
     KS2DPhotometry,
     KS2DStarFinder,
+    KS2DWarning,
     Observation,
     compare_finders,
     match_counterparts,
@@ -243,7 +243,7 @@ def test_a_finished_fit_can_be_pickled(options):
 def test_a_listed_position_does_not_move_to_a_source_that_the_list_lacks():
     counts = simulate_scene([30], [30], [5000], 4, (64, 64), 0.1).counts
     with pytest.warns(KS2DWarning, match="that the list lacks"):
-        (row,) = KS2DPhotometry(fwhm=4, search=False)(
+        (row,) = KS2DPhotometry(fwhm=4, search=False, background=0.1)(
             counts, init_params=Table({"x": [35], "y": [30]})
         )
     assert row["x_fit"] == 35

@@ -72,7 +72,7 @@ def _verdict_lines(table: QTable) -> list[str]:
         lines += _wrapped(fault.remedy, "    ") * (fault is said.faults[0])
     if len(said.faults) > _MOST_FAULTS or any(len(fault.places) > 1 for fault in said.faults):
         lines.append("  The report has the rest.")
-    return [*lines, *(f"  {line}" for line in said.test[:1])]
+    return [*lines, *(f"  {line[:-1]} (Z is not in sigmas)." for line in said.test[:1])]
 
 
 def _wrapped(text: str, indent: str) -> list[str]:

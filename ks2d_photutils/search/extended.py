@@ -44,7 +44,8 @@ def with_extended_sources(measured: Measured, criteria: Criteria, seed: int) -> 
     if not new.any():
         return measured
     bare = with_best_shares(bare.with_sources(named(bare.sources)), criteria.shares, new)
-    bare, more = measure(bare, criteria, seed, only=new)
+    # The others keep their fluxes, and so these must keep the ones that were fitted beside them.
+    more = measure(bare, criteria, seed, only=new)[1]
     new &= more.expected_false <= criteria.allowed
     both = (
         np.concatenate([vars(measured[1])[name], each[new]]) for name, each in vars(more).items()

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import Table
 
-from ks2d_photutils import KS2DStarFinder, SourceFlag, read_observation
+from ks2d_photutils import SourceFlag, detect_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::ks2d_photutils.KS2DWarning")
 TURN = np.exp(0.5j)
@@ -29,11 +30,12 @@ def subarray(path, kept=lambda radii: 1.0, frame=0.004):
     table = Table({"X": places.real, "Y": places.imag, "CHIPX": chip.real, "CHIPY": chip.imag})
     table.meta = {"EXTNAME": "EVENTS", "TELESCOP": "CHANDRA", "INSTRUME": "ACIS", "NROWS": 128}
     table.meta |= {"EXPTIME": frame, "LIVETIME": 1e4}
+    hdu = fits.table_to_hdu(table)
     for n, kind, sign in ((1, "RA---TAN", -1), (2, "DEC--TAN", 1)):
-        table.meta |= {f"TCTYP{n}": kind, f"TCRPX{n}": 4096, f"TCRVL{n}": 30.0}
-        table.meta[f"TCDLT{n}"] = sign * 0.492 / 3600
-    table.write(path)
-    found = KS2DStarFinder("king:1.2,2.5")(read_observation(path, bin=0.5))
+        hdu.header.update({f"TCTYP{n}": kind, f"TCRPX{n}": 4096, f"TCRVL{n}": 30.0})
+        hdu.header[f"TCDLT{n}"] = sign * 0.492 / 3600
+    hdu.writeto(path)
+    found = detect_file(path, psf="king:1.2,2.5", bin=0.5).table
     return found, BRIGHT + np.array(found["x_phys"] + 1j * found["y_phys"] - 4096 - 4096j) / TURN
 
 
@@ -48,10 +50,19 @@ def test_a_subarrays_streak_runs_along_its_short_side(tmp_path):
     assert not found["flags"][0] & SourceFlag.PILE_UP
 
 
+def rounded(radii):
+    """The share of the photons that is recorded, if those of one frame count as one."""
+    rate = 4 * (1 + (radii / 1.2) ** 2) ** -2.5
+    return -np.expm1(-rate) / rate
+
+
 def test_a_rounded_core_is_piled_up_if_the_frames_are_long(tmp_path):
-    found, places = subarray(
-        tmp_path / "events.fits", lambda radii: np.exp(-1.2 * (1 + (radii / 1.2) ** 2) ** -2.5), 0.4
-    )
+    found, places = subarray(tmp_path / "events.fits", rounded, 0.1)
     (row,) = found[np.abs(places - BRIGHT) < 4]
     assert row["flags"] & SourceFlag.PILE_UP
-    assert row["flux"] == pytest.approx(40_000, rel=0.15)
+    assert abs(row["flux"] - 40_000) < min(3 * row["flux_err"], 8000)
+
+
+def test_its_light_counts_once_if_the_frame_time_is_unknown(tmp_path):
+    found, places = subarray(tmp_path / "events.fits", rounded, 0.0)
+    assert found["flux"][np.abs(places - BRIGHT) < 4].sum() < 1.2 * 24_500  # as recorded

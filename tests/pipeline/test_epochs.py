@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from ks2d_photutils import KS2DPhotometry, KS2DStarFinder, detect_file, detect_files, read_catalogue
 from ks2d_photutils.cli import main
-from ks2d_photutils.compare import simulate_scene
+from ks2d_photutils.compare import score, simulate_scene
 from ks2d_photutils.compare.visits import FWHM, MJDREF, SECONDS, Star, write_visit
 
 STEADY = [Star(20, 20, 60), Star(70, 25, 300), Star(30, 75, 150)]
@@ -68,13 +68,14 @@ def test_shallow_visits_borrow_a_psf_and_give_one_table_in_any_order():
         KS2DStarFinder(psf="fit")(each) for each in (visits, visits[::-1], sum(visits))
     )
     assert "borrows the others'" in " ".join(forth.meta["notes"])
-    # A row at the very threshold may fall on either side of it.
-    forth, back, summed = (table[table["p_false"] < 0.01] for table in (forth, back, summed))
-    for table in (forth, back, summed):
-        assert len(table) == 6
-        table.sort("x_centroid")
-    np.testing.assert_allclose(forth["x_centroid"], back["x_centroid"], atol=0.05)
-    assert (np.abs(forth["flux"] - summed["flux"]) < 0.5 * summed["flux_err"]).all()
+    np.testing.assert_allclose(*(np.sort(t["x_centroid"]) for t in (forth, back)), atol=0.05)
+
+    # A row at the very threshold may fall on either side of it, and take a neighbour's light.
+    firm = forth[(forth["p_false"] < 0.01) & (forth["separation_nearest"] > 2.5)]
+    match = score(firm, summed, 1.0)
+    assert match.matched == len(firm) >= 5
+    a, b = firm[match.found_index], summed[match.true_index]
+    assert (np.abs(a["flux"] - b["flux"]) < 0.5 * b["flux_err"]).all()
 
 
 def test_one_frame_serves_limits_names_regions_and_errors(tmp_path):

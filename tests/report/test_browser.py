@@ -155,7 +155,7 @@ def test_a_typed_position_finds_the_nearest_source(opened, on_sky, typed):
     page = opened(on_sky)
     page.fill("#filter", typed)
     assert column(page, 1)[0] == "3"
-    assert "″" in page.text_content("#count")
+    assert page.text_content("#count").startswith("Nearest: source 3, 0.2")
     page.fill("#filter", "2")
     assert column(page, 1) == ["2"]
     page.mouse.move(*circle(page, 1))

@@ -38,7 +38,7 @@ def test_one_source_fewer_loses_what_an_independent_fit_says(tmp_path):
     (blend,) = content_of(photometry, tmp_path / "report.html")["blends"]
     assert blend["fewer"]["cash"] == pytest.approx(one.fun - two.fun, rel=0.05)
     assert blend["fewer"]["places"][0][:2] == pytest.approx(one.x[:2], abs=0.1)
-    assert blend["fewer"]["p"] < 0.01 < blend["p"]
+    assert blend["fewer"]["p"] < 0.01 < photometry.finder_results["ks_pvalue"].min()
     with pytest.raises(InputError, match="exist"):
         content_of(photometry, tmp_path / "report.html")
 
