@@ -15,11 +15,15 @@ from ks2d_photutils.plot import plot_blend, plot_overview
 STATIC = Path(__file__).resolve().parents[1] / "docs" / "_static"
 
 
-def blend(events: Path) -> None:
-    """Draw the binary HBC 515, whose stars are known to lie at (5.68, 8.01) and (6.83, 7.75)."""
-    found = detect_file(events, psf="king:0.6,1.5")
-    plot_blend(found.photometry, 1).savefig(STATIC / "tutorial-blend.png", dpi=85)
-    found.table["id", "x_phys", "y_phys", "flux", "p_false", "separation_nearest"].pprint_all()
+def blend(folder: Path) -> None:
+    """Draw the closest pair in Fermi's Galactic centre, and print the 3FHL sources that match."""
+    maps = {name: folder / f"{name}.fits.gz" for name in ("psf", "background", "exposure")}
+    listed = folder / "catalogue.csv"
+    found = detect_file(folder / "counts.fits.gz", counterparts=listed, max_offset=0, **maps)
+    pair = found.table[found.table["separation_nearest"].argsort()[:2]]
+    figure = plot_blend(found.photometry, pair["id"][0], beside=pair["id"][1:])
+    figure.savefig(STATIC / "tutorial-blend.png", dpi=85)
+    pair["id", "flux", "p_false", "counterpart", "separation"].pprint_all()
 
 
 def chip(events: Path) -> None:
@@ -48,6 +52,6 @@ def visits(folder: Path) -> None:
 
 if __name__ == "__main__":
     data = Path(sys.argv[1])
-    blend(data / "chandra_hbc515/events.fits")
+    blend(data / "fermi_gc")
     chip(data / "chandra_755/events.fits.gz")
     visits(data / "chandra_he210")

@@ -81,3 +81,10 @@ def test_a_blend_shows_what_one_source_fewer_leaves():
 def test_nothing_fitted():
     with pytest.raises(InputError, match="Nothing has been fitted"):
         plot_overview(KS2DPhotometry(fwhm=4))
+
+
+def test_a_farther_neighbour_can_be_drawn_with_a_source():
+    photometry = KS2DPhotometry(fwhm=4)
+    photometry(simulate_scene([14, 24], [16, 16], [400, 200], 4, (40, 32), 0.1).counts)
+    titles = [axes.get_title() for axes in plot_blend(photometry, 1, beside=[2]).axes]
+    assert "Model: 2 sources" in titles

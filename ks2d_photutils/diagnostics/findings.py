@@ -77,8 +77,6 @@ def _residuals(analysis: Analysis, ids: IntArray) -> list[dict[str, Any]]:
             if refits[k]:
                 cause, refitted, counts = _likely_cause(model, peak, host, peaks.certain[k])
                 gain = max(gain, refitted)
-            if cause == "source" and _on_artefacts(analysis, peak[None], SourceFlag.NEAR_EDGE)[0]:
-                cause = "background"  # which falls too steeply there to be known
             if gain > peaks.certain[k]:
                 cause = "wide" if cause == "source" and stretch > 1 else cause
                 judged.append((peak, cause, counts, gain, host))
@@ -91,15 +89,13 @@ def _residuals(analysis: Analysis, ids: IntArray) -> list[dict[str, Any]]:
     return sorted(records, key=lambda record: -record["sigma"])
 
 
-def _on_artefacts(
-    analysis: Analysis, sources: FloatArray, kinds: int = SourceFlag.STREAK | SourceFlag.PILE_UP
-) -> BoolArray:
-    """Mark the sources that lie on some `kinds` of artefact in any exposure."""
+def _on_artefacts(analysis: Analysis, sources: FloatArray) -> BoolArray:
+    """Mark the sources on a streak, a stray-light arc or a piled-up core of any exposure."""
     flags = [
         view.artefacts.flags(*to_pixels(dataset, sources[:, [X, Y]]).T)
         for view, dataset in zip(analysis.exposures, analysis.model.datasets, strict=True)
     ]
-    return np.bitwise_or.reduce(flags) & kinds > 0
+    return np.bitwise_or.reduce(flags) & (SourceFlag.STREAK | SourceFlag.PILE_UP) > 0
 
 
 def _host(model: FieldModel, peak: FloatArray) -> int | None:

@@ -1,5 +1,6 @@
 """One blend: its photons, its model and residual, and the best fit with one source fewer."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,13 @@ from .panels import CLEAN, FLAGGED, Page, Scale, add_ruler, label_axes, mark_sou
 _SIDE, _GAP, _LEFT, _TOP, _BOTTOM = 2.1, 0.12, 1.25, 0.5, 0.7  # inches
 
 
-def plot_blend(photometry: KS2DPhotometry, id: int, figure: Figure | None = None) -> Figure:
+def plot_blend(
+    photometry: KS2DPhotometry, id: int, figure: Figure | None = None, *, beside: Sequence[int] = ()
+) -> Figure:
     """Draw the blend that holds one source: the photons, the model and the residual.
 
     For two sources or more, a fourth panel is the residual of the best fit with one fewer, and its
-    title gives the rise of the Cash statistic. Residuals are summed over the PSF's width, and given
+    title gives the rise of the cost. Residuals are summed over the PSF's width, and given
     in standard deviations. The files and bands of a joint fit are summed.
 
     Parameters
@@ -33,6 +36,8 @@ def plot_blend(photometry: KS2DPhotometry, id: int, figure: Figure | None = None
         The ``id`` of any of the blend's sources. Blends of over 10 are drawn in parts.
     figure : `~matplotlib.figure.Figure`, optional
         An empty figure to draw on, such as ``matplotlib.pyplot.figure(figsize=(10.5, 3.3))``.
+    beside : list of int, optional
+        The ids of farther neighbours, to draw with it as one blend.
 
     Returns
     -------
@@ -50,12 +55,15 @@ def plot_blend(photometry: KS2DPhotometry, id: int, figure: Figure | None = None
     run = photometry._run
     analysis, ids = run.analysis, run.ids
     model, observation = analysis.model, analysis.observations[0]
-    rows = np.flatnonzero((ids == id) & run.seen if np.ndim(id) == 0 else False)
-    if not len(rows):
-        raise InputError(
-            f"No fitted source has the id {id!r}. Give one from the table's id column."
-        )
-    block = next(block for block in blocks(model.sources) if rows[0] in block)
+    chosen = []
+    for each in (id, *beside):
+        rows = np.flatnonzero((ids == each) & run.seen if np.ndim(each) == 0 else False)
+        if not len(rows):
+            raise InputError(
+                f"No fitted source has the id {each!r}. Give one from the table's id column."
+            )
+        chosen.append(next(block for block in blocks(model.sources) if rows[0] in block))
+    block = np.unique(np.concatenate(chosen))
     cells, fwhm = cells_around(model, model.sources[block]), model.sources[block, PSF_FWHM].mean()
     picture = Picture.of(model, cells, fwhm)
     data, fit = (
