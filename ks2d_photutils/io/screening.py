@@ -59,8 +59,8 @@ def _cherenkov_offsets(hdu: Any, numbers: dict[str, int]) -> FloatArray | None:
     is_on_ground = "ALT_PNT" in hdu.header or telescope.startswith(_CHERENKOV)
     if ra is None or dec is None or not is_on_ground or not {"RA", "DEC"} <= numbers.keys():
         return None
-    angles = (read_column(hdu, numbers[name]) for name in ("RA", "DEC"))
-    return np.degrees(angular_separation(*map(np.radians, (*angles, ra, dec))))
+    angles = (np.radians(read_column(hdu, numbers[name])) for name in ("RA", "DEC"))
+    return np.degrees(angular_separation(*angles, np.radians(ra), np.radians(dec)))
 
 
 def _passes(hdu: Any, number: int, rule: EventRule) -> BoolArray:

@@ -31,9 +31,8 @@ class Rates:
     ) -> None:
         first, self.counts = options[0], counts
         self.account = account = ExposureAccount(counts, first.exposure_unit, first.conversions)
-        self.kinds: dict[str, tuple[Any, Callable[..., Estimate]]] = {
-            "flux": (counts.analysis.observations[0].unit, counts.estimate)
-        }
+        self.kinds: dict[str, tuple[Any, Callable[..., Estimate]]] = {}
+        self.kinds["flux"] = counts.analysis.observations[0].unit, counts.estimate
         for kind, unit in account.units.items():
             self.kinds[kind] = unit, partial(account.estimate, kind)
         if areas:
