@@ -104,6 +104,48 @@ class KS2DStarFinder(StarFinderBase):
     --------
     KS2DPhotometry : The same search, with model images, limits and tests of the whole field.
 
+    Notes
+    -----
+    Every source is fitted before any is cut, so a cut does not change the rows that remain.
+    `threshold` cuts a lone source exactly where ``DAOStarFinder`` loses it. A position of
+    `xycoords` may move by up to one FWHM.
+
+    ``sharpness``, ``roundness1`` and ``roundness2`` are DAOFIND's, on the data less the fitted
+    neighbours; NaN where the peak is masked or piled up. ``n_pixels`` is the size of its kernel,
+    and ``daofind_mag`` the height over any threshold. photutils 2's column names still work under
+    photutils 3, with a deprecation warning; its spellings of the arguments give none.
+
+    A ``GriddedPSFModel``'s grid is in pixels of the file. Up to 40 of its interpolated images are
+    kept, and each place takes the one most like its own, stretched to fit. A PSF image that is not
+    round is turned once, at the WCS's reference point.
+
+    The table's ``meta`` holds the settings, the versions, and:
+
+    ``psf``, ``fwhm``
+        The PSF that was used, and its width on the searched pixels: at the brightest source that it
+        was fitted to, or else in the middle.
+    ``psf_fit``
+        If it was fitted, at that source: ``fwhm`` and ``fwhm_err`` in pixels of the file,
+        ``fwhm_arcsec``, ``axis_ratio``, ``theta``, and the nearest King ``slope``. Then
+        ``n_sources``; ``flux_error``, the share that it adds to every ``flux_err``; any
+        ``fwhm_range`` and ``axis``; and for an adjusted PSF, ``given`` or ``mission``, and
+        ``width_ratio``.
+    ``psf_error``
+        Its relative error, as the field shows it: ``width``, ``shear``, ``higher`` and
+        ``roughness``.
+    ``background``, ``background_mean``
+        How that was modelled, and its mean on the searched pixels.
+    ``note``, ``notes``
+        What was done to data that were not counts; all that was masked, screened or ignored.
+    ``bands``
+        Their names, the energies between them, and the factor on each one's PSF width.
+    ``exposures``
+        The entries above for each file or plane. ``offset``, in pixels of the first file, and
+        ``east_north_arcsec`` were added to its positions. The first one's ``frame_offset`` leads
+        from its own frame to the catalogue's.
+    ``grid``
+        The window, bin and WCS, with which the table alone can be placed on its file.
+
     Examples
     --------
     Two simulated sources, 0.6 FWHM apart:

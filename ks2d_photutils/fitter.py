@@ -62,6 +62,16 @@ class KS2DFitter(Fitter):
         ``fun``
             (model + background - data) * weights, for every pixel passed.
 
+    Notes
+    -----
+    A window narrower than about two FWHM hardly tells source from background, and gives large
+    errors. A start on empty sky ends with a flux near zero.
+
+    Pixels that differ by whole numbers are taken for counts, so give ``error=`` with a CCD frame of
+    whole numbers. Other data have the Gaussian noise that `weights` gives, or else that the
+    residuals show. ``PSFPhotometry`` does not keep the p-value, so ``n_resamples=0`` saves time
+    there.
+
     Examples
     --------
     >>> import numpy as np

@@ -54,6 +54,16 @@ class KS2DPhotometry:
         The same rows with the columns of `KS2DStarFinder`. It has no rows if nothing was found,
         and is None before the first call.
 
+    Notes
+    -----
+    ``x_fit``, ``y_fit`` and ``flux_fit`` are the finder's position and flux. ``x_init`` and
+    ``y_init`` are the start, or else the fitted value, as ``flux_init`` always is. The error of a
+    fixed position is NaN.
+
+    ``n_pixels_fit`` counts the unmasked pixels within the fit's radius. On those, ``local_bkg`` is
+    the mean background, ``qfit`` and ``cfit`` the summed absolute and the central residual over the
+    flux, and ``reduced_chi2`` Pearson's. With few counts, judge the fit by ``ks_pvalue``.
+
     Examples
     --------
     >>> from ks2d_photutils import KS2DPhotometry
@@ -171,7 +181,13 @@ class KS2DPhotometry:
 
     @property
     def steps(self) -> QTable:
-        """The K-S test of the best fit with each number of sources, as in the paper's Table 5."""
+        """The K-S test of the best fit with each number of sources, as in the paper's Table 5.
+
+        The models come from the final one, by dropping the weakest source and refitting; the last
+        adds one. With over eight sources there are only five rows. The columns are ``n_sources``,
+        those of `ks`, and ``marginal``: whether the last source was rejected, or has ``p_false``
+        above 0.01.
+        """
         return self._run.steps
 
     @property
@@ -283,6 +299,12 @@ class KS2DPhotometry:
             ``id``, ``x_low``, ``x_high``, ``y_low``, ``y_high``, ``radius`` (the largest of those
             four shifts), ``flux_low`` and ``flux_high``. A limit is infinite where nothing bounds
             it, though ``flux_low`` stops at 0, and NaN where the best fit is itself rejected.
+
+        Notes
+        -----
+        The test covers a square 13 FWHM wide, on the corners of cells a fifth of a FWHM wide.
+        Limits are narrow where the best fit nearly fails, so they are no measure of precision. With
+        the classic method they are a little wide.
         """
         run = self._run
         return limits_table(run.exposure, run.found, ids, confidence, calibrated=calibrated)
@@ -324,6 +346,14 @@ class KS2DPhotometry:
         ndarray or `~astropy.units.Quantity`
             In the units of ``flux_fit``; NaN where there are no data, and infinite where too
             little is exposed for any source to be found.
+
+        Notes
+        -----
+        The search's own test is made on the counts that a source would give without noise (the
+        Asimov data of Cowan et al., arXiv:1007.1727), on a grid and on rings around each source.
+        Where a source could not be deblended from a known one, the map holds the counts at which it
+        would be the brighter. One that shows in a single band or file, or that flares, may be found
+        below the limit. There is no map for the classic method, or without a search.
         """
         analysis = self._run.analysis
         if not self.search or self.fix_positions:
@@ -347,6 +377,11 @@ class KS2DPhotometry:
         -------
         float, ndarray or `~astropy.units.Quantity`
             In the units of ``flux_fit``; infinite where no light would reach an exposed pixel.
+
+        Notes
+        -----
+        It is the larger of the Bayesian limit for a flat prior and the likelihood-ratio limit. With
+        no counts and no background that is 3.0 counts at 95%.
         """
         return upper_limits(self._run.analysis, x, y, confidence)
 

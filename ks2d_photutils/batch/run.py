@@ -105,6 +105,22 @@ def detect_files(
     Returns
     -------
     ~ks2d_photutils.batch.BatchResult
+
+    Notes
+    -----
+    For each pair of fields with a WCS, the offset is fitted from the sources that they share, out
+    to four times their combined pointing error. If no offset has a probability of 0.99, that error
+    is added to the position errors. Rows are then paired one to one, within the ellipse that holds
+    99.9% of true pairs, with 5% of the FWHM added to each error.
+
+    ``p_chance`` is the largest of a row's links, or NaN. With no fitted offset a link needs it
+    below 0.05. With one, the rate of chance links is 43 times the density of sources times the sum
+    of the two rows' variances on one axis.
+
+    A column that a field lacks is masked there. Units that differ between fields go into a column
+    such as ``flux_unit``. Each ``iau_name`` is made of its own row's position, so two rows of one
+    source may differ in the last digits. If a worker dies, its field is tried on another, and fails
+    only if it keeps killing them.
     """
     paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     files = list(dict.fromkeys(os.fspath(path) for path in paths))

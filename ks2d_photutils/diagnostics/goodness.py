@@ -31,6 +31,19 @@ class FieldTest:
     pvalue : float
         The chance of a Z this large if the model is true, from simulations that are refitted as
         the data were. It is never below ``1 / (n_resamples + 1)``.
+
+    Notes
+    -----
+    Up to 20,000 events with continuous positions each centre the quadrants, against a model fine
+    enough to bias Z by under 0.03. So many whole counts are placed at random in their bins, 3 to 10
+    times. With more, or fractional ones, the quadrants meet at the corners of at most 200 x 200
+    bins.
+
+    Each of up to 499 simulations is refitted by one linear step of the method's own fit, as the
+    data are. They stop once 25 exceed the data's Z. A background that is not flat is refitted on
+    nodes 6 FWHM apart, at most 24 a side: the test is blind to errors on that scale and above, and
+    the p-value is too high if the data's background has finer structure. Near 1e9 counts the PSF's
+    interpolation, good to 1e-4 of its peak, fails the test.
     """
 
     statistic: float

@@ -74,6 +74,13 @@ class ChandraPSF(_MissionPSF):
     bbox_factor : float
         Half-width of the bounding box, in FWHM.
 
+    Notes
+    -----
+    The radii are those of CIAO's table ``psfsize_20000830`` for ACIS-I, as tabulated in `Xray-IDL
+    <https://github.com/extrsun/Xray-IDL>`_. Near 10 arcminutes they are raised to within 9% of the
+    Chandra Source Catalog's ray traces. From 21 to 30 arcminutes the width grows as the square of
+    the angle.
+
     Examples
     --------
     >>> from ks2d_photutils.instruments import ChandraPSF
@@ -179,6 +186,12 @@ class XMMPSF(_MissionPSF):
     bbox_factor : float
         Half-width of the bounding box, in FWHM.
 
+    Notes
+    -----
+    From CAL-TN-22 and CAL-TN-29. Between 15 and 60 arcseconds they enclose what SAS states to
+    within 0.02 for MOS1, and up to 0.09 less for pn. They leave out the spokes. A sum of the
+    cameras is taken to be 60% pn.
+
     Examples
     --------
     >>> from ks2d_photutils.instruments import XMMPSF
@@ -244,6 +257,11 @@ class ROSATPSPCPSF(_MissionPSF):
     bbox_factor : float
         Half-width of the bounding box, in FWHM.
 
+    Notes
+    -----
+    As V. Kashyap's routine ``rosatpsf`` implements it. At 1 keV half of the counts lie within 29,
+    74 and 129 arcseconds, at 15, 30 and 45 arcminutes. Far off axis the real PSF is not round.
+
     Examples
     --------
     >>> from ks2d_photutils.instruments import ROSATPSPCPSF
@@ -272,6 +290,11 @@ class FermiLATPSF(_MissionPSF):
         Width of a pixel, in arcseconds.
     bbox_factor : float
         Half-width of the bounding box, in FWHM.
+
+    Notes
+    -----
+    From 130 MeV to 420 GeV the radii that enclose 68% and 95% are within 6% of the response's. For
+    one event type, read the table that ``gtpsf`` writes.
 
     Examples
     --------

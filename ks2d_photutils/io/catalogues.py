@@ -54,6 +54,15 @@ def write_catalogue(
         ``.csv``. CSV is for spreadsheets, and holds neither units nor metadata.
     overwrite : bool, optional
         Whether an existing file may be replaced.
+
+    Notes
+    -----
+    FITS keeps the metadata as JSON in the extension KS2DMETA, after SOURCES, and VOTable in an INFO
+    element of that name. FITS text is ASCII, so other programs see other characters as escapes.
+    ECSV and VOTable escape only unprintable characters, and spaces at the ends of a name.
+
+    In CSV, missing values are empty, and text that starts with ``=``, ``+``, ``-`` or ``@`` gets an
+    apostrophe, so that a spreadsheet does not run it.
     """
     name = Path(path).name.lower()
     suffix = ".fits" if name.endswith(".fits.gz") else Path(name).suffix

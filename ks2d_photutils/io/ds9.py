@@ -82,6 +82,16 @@ def to_regions(
     -------
     `~regions.Regions`
         Pixel regions are 0-based, as always in `regions`.
+
+    Notes
+    -----
+    The radius is 3 pixels if the FWHM is unknown. Rows with no position get no region, with a
+    warning. Image coordinates on an event list depend on DS9's binning, so they are written as X
+    and Y, with a warning.
+
+    DS9 draws the written files correctly. The `regions` package does not read physical coordinates,
+    and turns the ICRS ellipses of a file wrongly on a Galactic image; this function is not
+    affected.
     """
     markers = _all_markers(table, wcs, system, color, label, confidence)
     return regions.Regions([_as_region(marker) for marker in markers])

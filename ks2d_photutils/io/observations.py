@@ -122,6 +122,76 @@ def read_observation(
     InputError
         If the file, a map or an option cannot be used, or the grid would have over 25 million
         pixels.
+
+    Notes
+    -----
+    Which HDU
+        The event table, if there is one. Of several images, the primary one or one named COUNTS,
+        IMAGE or SCI goes before BACKGROUND, EXPOSURE and MODEL. Spectra, HEALPix maps and truncated
+        files are refused. Keywords are sought in the data's header, then in the primary one.
+    Images
+        Any pixel type, scaled or tile-compressed, with any further axes of length one. NaN and
+        BLANK pixels are masked, as are the non-zero pixels of an extension MASK. A window is
+        trimmed to the image, and then to whole bins.
+    Cubes
+        The energies come from a table EBOUNDS, ENERGIES or BANDS, or from a spectral axis of the
+        WCS. A cube with neither, or of over 100 million pixels, is refused.
+    Event lists
+        Columns X and Y, or else RA and DEC, or L and B. Sky positions are projected (ZEA) on pixels
+        of one arcsecond, which then count as the file's. Rows with a null position, or one outside
+        TLMIN and TLMAX, are left out. `energy` includes both ends, and a column of zeros is
+        ignored. With no `fwhm`, the width is the median of the 15 most compact clumps of photons;
+        with no clump, the grid has about 512 bins a side. The bin is widened to keep it to about
+        2048, and is a whole number where X and Y are. A window over 32,768 FWHM wide is refused.
+    Frames and units
+        ICRS, FK5, FK4, Galactic, ecliptic or supergalactic; the last two are restated in ICRS.
+        Units may be in either case, plural or abbreviated, and "per pixel" is dropped. Any other
+        frame or unit gives a warning.
+    Good times
+        Those that DSREF names, or else GTI and STDGTI; by chip, where each has its own. Intervals
+        that hold no event at all are ignored, with a warning.
+    Flares
+        They are sought where the field has no bright source, given about 250 background events, and
+        not for Fermi or eROSITA. A flare passes twice the quiet rate all over the field. You are
+        warned if cutting it would raise a faint source's signal to noise by 5%. `cut_flares` cuts
+        down to 1.2 times the quiet rate.
+    Live time
+        The first of LIVETIME, EXPOSURE, EXPTIME, XPOSURE and ONTIME (times DEADC or DTCOR), or else
+        the sum of the good times. A chip with its own good times has its own. One that exceeds the
+        good time is reduced to it, with a warning, as you are warned if the events span under half
+        of it.
+    Maps
+        A FITS map is aligned by its WCS, or else by LTV and LTM. With neither it must have the
+        shape of the file or of the grid, as must an array. Exposure is averaged onto the grid and
+        background is summed; data outside either are masked. A mask applies to every pixel that it
+        touches. Of several images, the one named EXPOSURE, BACKGROUND or MASK is taken. A
+        background per second or per solid angle is converted to counts.
+    Masks that are 1 on good pixels
+        A FITS mask is read so if its header names a task that writes such masks, if the data are
+        empty where it is 0, or if its zeros are five or more holes that cover under half of it.
+        ``GOODVAL = 0`` or ``1`` in its header settles the matter.
+    Cubes of exposure and background
+        They are reduced to the data's band, or to the range of the events' energies. Exposure is
+        averaged over a power law of photon index 2, interpolated in log E. Background is summed,
+        and part of a plane counts by its width: in E for X-rays, and in 1 / E above 1 MeV. A model
+        of intensities is refused: fold it with ``gtmodel``. A cube with no energies is matched to
+        the planes of a counts cube if their numbers agree, and is otherwise averaged or summed,
+        with a warning. A 2-D map serves every plane, with the background shared as the counts are.
+    Regions as masks
+        Circles, ellipses, boxes, diamonds, polygons, points, annuli, pies, sectors and pandas;
+        lines are left out, with a warning. A shape smaller than a pixel masks its pixel. Within a
+        line ``*`` and ``-`` bind more tightly than ``+``. An excluded shape on a line of its own is
+        taken out of all the lines above it, or of every line if it comes first. In a FITS table the
+        shapes of one COMPONENT intersect, and the components add. With no system named, positions
+        are physical, or ICRS if sexagesimal or ending in ``d``; lengths are physical unless they
+        end in ``"``, ``'`` or ``d``. An angle on the sky runs from west through north in its own
+        frame. Detector coordinates are refused.
+    Metadata
+        ``telescope``, ``instrument``, ``obs_id`` and ``date_obs``, as written. ``mjdref``, with
+        TIMEZERO. ``axis_from``: RA_PNT, else RA_NOM, else a pointed mission's reference point; in
+        merged data the axis may mean nothing. ``energy_hint``, if a fifth of the events lie outside
+        the usual band. ``mean_energy``: the geometric mean, in keV, of an image's stated band
+        within the usual one; for gamma rays, at most twice its lower limit.
     """
     with keeping_notes() as notes:
         with open_fits(path) as (hdus, named):

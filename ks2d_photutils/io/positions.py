@@ -56,6 +56,37 @@ def read_positions(
         ``flux``; and the error along one axis, as an angle in ``position_error`` and in the pixels
         of ``x`` and ``y`` in ``pixel_error``. If rows without a position were left out, ``row``
         holds each one's place in the list, from 1.
+
+    Notes
+    -----
+    Case and punctuation in headings do not matter, and one may end in a unit: ``RA (deg)``.
+
+    Sky positions
+        ``ra``, ``RAJ2000``, ``RAB1950``, ``GLON``, ``ELON``, ``SC_RA``, ``raMean``, ``ALPHA_J2000``
+        and the like, or a VOTable's UCDs; in degrees or sexagesimal. RADESYS and EQUINOX, or
+        COOSYS, give the frame, which is otherwise ICRS. Proper motions are not applied.
+    Pixels
+        ``x`` and ``y``. photutils' names too, which on an event list are its bins, unless more of
+        them land on it as X and Y. ``x_phys`` is DS9's physical; ``X_IMAGE`` and ``X_IMA`` are
+        1-based.
+    No headings
+        ``[name] x y [flux]``, or RA and Dec if sexagesimal. A first column that counts 1, 2, 3 is
+        the name.
+    Errors
+        One sigma in arcseconds: ``position_error``, ``POS_ERR``, ``ePos``, ``ra_err``,
+        ``e_RAJ2000``, and those of 2MASS, WISE and Pan-STARRS. In mas: Gaia's. In pixels:
+        ``x_err``. Radial: ``POSERR``, ``SC_POSERR``, ``RADEC_ERR``, and XMM-Newton's ``ePos``. 90%:
+        ``Err90``. 95% ellipses: ``err_ellipse_r0``, and ``Conf_95_SemiMajor`` in degrees. Two axes
+        are averaged in quadrature. Each assumption goes into ``meta["notes"]``, and a guessed unit
+        gives a warning.
+    Text
+        UTF-8 or UTF-16, separated by commas, semicolons, tabs, bars or spaces, with titles,
+        comments, blank rows and decimal commas. A position that is no number, or is ambiguous like
+        ``4,054``, is refused with its line. Rows with no position, and a last row such as "Total",
+        are left out with a warning.
+    Other lists
+        One of SAS or eSASS gives a row for each source, not each band. In a region file each
+        shape's centre is a source, unless it is excluded or marked as background.
     """
     with keeping_notes() as notes:
         result = _read(source, observation, named_columns(columns))

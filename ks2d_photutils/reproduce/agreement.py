@@ -1,4 +1,8 @@
-"""Whether a result agrees with the published one, within the errors of both."""
+"""Whether a result agrees with the published one, within the errors of both.
+
+The paper gives few errors. For a simulated value we take the sampling error of its number of
+trials, and for a value measured on its one image, the scatter between our simulated images.
+"""
 
 import numpy as np
 

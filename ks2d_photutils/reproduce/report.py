@@ -62,6 +62,31 @@ def reproduce(
         ``meta["title"]``, and each column a ``description``. The column ``agrees`` says whether
         a row is within twice the combined errors of the published value: "yes", "no", or "-" in
         the paper's own rows.
+
+    Notes
+    -----
+    Table 1
+        As many trials as the paper up to 2000 photons; above that, a fifth as many in a quick run.
+    Table 2
+        The paper does not say which source it moves, and tests one image. We move X1 by 4 pixels,
+        and give the median Z of 40 images in a quick run.
+    Table 3
+        Images are tested against simulated models of 45,000 counts. The field's CC is 0.14; the
+        paper does not describe the one behind its rows for 0.23, which we do not match either.
+    Table 5
+        Medians over images of all six sources, with 980 counts and a FWHM of 16 pixels. A row
+        agrees if both Z and the overlap do.
+    Overlap
+        The four-source model is the maximum-likelihood fit to the noise-free field.
+    Correlation
+        Each image is tested against 30 models, with errors of up to 0.3 FWHM and 30% in flux, and
+        the residual is smoothed with a sigma of 4 pixels. A narrower range would correlate less.
+    Sensitivity
+        Moves are along x. The paper took 99% to mean Z = 1.67, where independent photons need 1.93.
+        So a row agrees if the paper's change gives 1.67, within the scatter between images.
+    Dimensions
+        A row agrees if both of the paper's outcomes, P < 0.03 in 2-D and P > 0.70 in 3-D, occur in
+        at least 5% of the images.
     """
     seed = as_integer(seed, "seed", 0)
     check_outputs(directory, OUTPUTS, overwrite=overwrite)

@@ -59,6 +59,10 @@ def ks2d_1samp(
     -----
     The p-value holds for a model chosen without these points. For a model fitted to them it is
     too large.
+
+    A point with the x of the quadrants' centre counts as left of it, and one with its y as below
+    it. For the p-value, points are drawn from a CDF as tabulated at 64 to 1024 quantiles of x and
+    of y. At n = 5 the Z of the 30% level is 0.69, 0.66 and 0.88 for the three kinds of `center`.
     """
     check_center(center)
     n_resamples = as_integer(n_resamples, "n_resamples", 0)

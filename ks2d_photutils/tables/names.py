@@ -1,4 +1,9 @@
-"""Names made of coordinates, by the IAU's "Specifications concerning designations" (2008)."""
+"""Names made of coordinates, by the IAU's "Specifications concerning designations" (2008).
+
+The position is truncated, not rounded. The digits follow the catalogue's narrowest PSF:
+``J1957.6+3338`` from 3 arcminutes up, ``J195740+333827`` from 30 arcseconds, and one more digit for
+each tenth of that. Sources that would share a name get ``(1)``, ``(2)`` and so on.
+"""
 
 import re
 from collections import defaultdict

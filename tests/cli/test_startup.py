@@ -58,7 +58,7 @@ def test_the_demo_spares_the_results_of_a_real_run(tmp_path):
 def test_the_help_and_the_manual_name_every_choice(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "400")
     docs = Path(__file__).parents[2] / "docs"
-    manual = (docs / "command_line.rst").read_text() + (docs / "batch.rst").read_text()
+    manual = (docs / "command_line.rst").read_text() + (docs / "surveys.rst").read_text()
     for command in ("detect", "demo", "compare", "inject", "batch", "reproduce"):
         with pytest.raises(SystemExit):
             build_parser().parse_args([command, "--help"])

@@ -48,6 +48,22 @@ def read_psf(
     ------
     InputError
         If the file holds none of these, or its scale or enclosed fraction cannot be told.
+
+    Notes
+    -----
+    An image on detector axes is scaled by its CDELT, where CUNIT is an angle, and is not turned. If
+    over 0.3% of an image's light is negative, as from ``EPSFBuilder``, its wings are averaged in
+    rings and end where they show no light, so that noise adds no flux.
+
+    Simulated events are binned finely and smoothed in a way that keeps the width. At least 200 are
+    needed; simulate 10,000 or more, with no background.
+
+    A table's profiles are normalised, and interpolated in offset and in log E. Beyond it, and in
+    its empty cells, the nearest profile is used.
+
+    A size map is known by its unit, its CREATOR, or by growing towards its rim. Radii are in
+    arcseconds unless stated, and NaN or 0 is outside the field. The enclosed fraction is
+    `fraction`, else an ECF keyword, else the ``ecf`` in CIAO's history.
     """
     psf = _read(path, observation, fraction)
     if fraction is not None and not isinstance(psf, PSFSizeMap):

@@ -1,4 +1,12 @@
-"""Steps (i) to (vi) of Metchev & Grindlay (2002), automated, with no likelihood ratio."""
+"""Steps (i) to (vi) of Metchev & Grindlay (2002), automated, with no likelihood ratio.
+
+(i) Start from any given positions, and the significant peaks of the smoothed image. (ii) Smooth the
+residual by a Gaussian 0.7 times as wide as the PSF. (iii) Minimise its sum of squares, by damped
+Gauss-Newton steps; the paper's maximum is not differentiable. (iv) Lower Z by shifts of up to 0.1
+FWHM and flux changes of up to 10%. The catalogue keeps the fit of (iii), whose errors are known.
+(v) While the K-S test fails, add a source at the highest residual. (vi) Stop when that lowers Z by
+less than its scatter under subpixelization, or by under 2%.
+"""
 
 import numpy as np
 
