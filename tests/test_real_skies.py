@@ -92,13 +92,11 @@ def test_a_whole_chandra_chip(detect):
     inner = matched["off_arcmin"][matched["net"] >= 10] < 4
     assert inner.sum() >= 16
     assert (~inner).sum() >= 10
-    # A row on a listed source that has no other is that source's, however small its ellipse.
+    # A row inside the ellipse of a listed source that has no other is that source's.
     rest, missed = found.copy(), listed.copy()
     rest.remove_rows(result.found_index)
     missed.remove_rows(result.true_index)
-    # The list has an ellipse on each end of the long PSF at (4096, 4886), which is one source.
-    x, y = [*missed["x"], 4096], [*missed["y"], 4886]
-    unlisted = gaps(rest, x, y).min(axis=0) > rest["psf_fwhm"]
+    unlisted = (gaps(rest, missed["x"], missed["y"]) > np.array(missed["a"])[:, None]).all(axis=0)
     assert np.count_nonzero(unlisted & (rest["flags"] == 0)) <= 2
 
 

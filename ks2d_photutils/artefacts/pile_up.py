@@ -159,7 +159,7 @@ def _axis_ratio(stamp: Stamp, x: FloatArray, y: FloatArray) -> float:
     _, e1, e2 = stamp.dataset.psf.at(np.array([stamp.x]), np.array([stamp.y]))[:, 0]
     z = x - x.mean() + 1j * (y - y.mean())
     undone = np.sqrt(1 + e1**2 + e2**2) * z - (e1 + 1j * e2) * z.conj()
-    stretch = min(abs((each**2).sum()) / (abs(each) ** 2).sum() for each in (z, undone))
+    stretch = min(abs((each**2).sum()) / (abs(each @ each.conj()) or 1) for each in (z, undone))
     return float(np.sqrt((1 + stretch) / max(1 - stretch, 1e-9)))
 
 

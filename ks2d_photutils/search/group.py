@@ -36,7 +36,8 @@ REVIEWS_PER_SOURCE, _SPARE_SOURCES = 12, 4
 _MOST_PIECES = 8  # that are tried in place of a wide source; more only cost time
 _MOST_GROWTHS = 3  # at one place; real blends need fewer, so more are a cycle
 _PROMISE = 0.3  # of what a move must gain, that its score test must show; this only saves time
-# Its relative error under a blend that failed its K-S test: that of a first guess.
+_LOBES = 2.0  # FWHM from a source within which a peak prompts its split; this too only saves time
+# The background's error under a blend that failed its K-S test: that of a first guess.
 _DOUBTED_BACKGROUND = 0.3
 
 
@@ -124,6 +125,11 @@ def _try_adding(comparison: Comparison, before: Fit, candidate: FloatArray) -> F
         comparison.consider(
             reshaped(sources, k, ROUND if sources[k, SHAPE] == ELLIPTICAL else POINT)
         )
+    # One source of a lobed PSF can settle between a pair so that only a split will move it.
+    apart = gaps(before.sources, candidate) / candidate[PSF_FWHM]
+    if apart.min(initial=np.inf) < _LOBES and before.sources[k := apart.argmin(), SHAPE] == POINT:
+        field = comparison.field
+        comparison.consider(split(field, before.sources, k, score_test(field, before, k)))
     return comparison.consider(sources)
 
 
