@@ -44,12 +44,12 @@ def trial(seed: list[int]) -> tuple[dict[str, list[bool]], float]:
         return places + rng.uniform(-3, 3, n) + 1j * rng.uniform(-3, 3, n)
 
     bright = np.concatenate([ring(200, 16), ring(400, 20), ring(700, 20)])
-    # The map is for one added source. So that adding many changes neither the thresholds nor the
-    # fitted PSF much, the field has others too, and its brightest get no companions.
-    others, stars = wide_field(rng, 60, SIDE, 0.0).truth, np.append(ring(300, 4), ring(630, 4))
+    # The map is for one added source. So that adding many changes the thresholds, the PSF and its
+    # error little, the field has others too, and the 40 that show that error get no companions.
+    others, stars = wide_field(rng, 60, SIDE, 0.0).truth, np.append(ring(300, 16), ring(630, 24))
     known = np.concatenate([bright, stars, others["x"] + 1j * others["y"]])
     counts = np.concatenate(
-        [np.repeat([BRIGHT, 5 * BRIGHT], [len(bright), len(stars)]), others["flux"]]
+        [np.repeat([BRIGHT, 2 * BRIGHT], [len(bright), len(stars)]), others["flux"]]
     )
     first = search(observe(known.real, known.imag, counts, SIDE, BACKGROUND, rng))
     start = time.process_time()

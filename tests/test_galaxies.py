@@ -14,7 +14,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ks2d_photuti
 
 
 def test_centaurus_a_has_a_piled_up_nucleus_a_streak_and_a_jet(real_data):
-    table = detect_file(next((real_data / "chandra_cena").glob("events*"))).table
+    found = detect_file(real_data / "chandra_cena/events.fits.gz")
+    table = found.table
+    assert found.observation.live_time == pytest.approx(5124.7, abs=1)
     offsets = np.array(table["x_phys"] + 1j * table["y_phys"]) - (4238 + 4247j)
     flags = np.array(table["flags"])
     (nucleus,) = np.flatnonzero(flags & SourceFlag.PILE_UP)

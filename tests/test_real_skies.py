@@ -137,7 +137,7 @@ def test_swift(detect):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="10 of 14 agree: knots and a piece of a nebula pass for points")
+@pytest.mark.xfail(reason="10 of 13 agree: knots and a piece of a nebula pass for points")
 def test_sgr_a(detect):
     found = detect("chandra_sgra/counts.fits.gz", "--psf", "chandra_sgra/psf.fits.gz")
     clean = found[found["flags"] == 0]

@@ -86,8 +86,8 @@ def _recognised(
         SourceFlag.NEAR_EDGE,
         zone,
         "The image has partly exposed gaps or steps between chips, and no exposure map. They were "
-        f"measured from the counts, and sources in the {zone.sum():,} pixels on them are flagged "
-        "NEAR_EDGE. Give the exposure map if there is one.",
+        "measured from the counts, and sources on the deeper ones are flagged NEAR_EDGE. "
+        "Give the exposure map if there is one.",
     )
 
 

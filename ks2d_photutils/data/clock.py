@@ -57,7 +57,8 @@ def lit_intervals(times: FloatArray, stated: FloatArray | None) -> FloatArray:
 def _gaps(times: FloatArray) -> FloatArray:
     """Return the (n, 2) waits between some times that are too long for the rate on both sides."""
     waits = np.diff(times)
-    long = np.flatnonzero(waits > _GAP * np.median(waits))
+    # Chips are read a moment apart, so that most waits may be far shorter than a frame.
+    long = np.flatnonzero(waits > (np.quantile(waits, [0.5, 0.95]) * [_GAP, _GAP / 4]).max())
     if len(waits) <= 2 * _NEIGHBOURS or not len(long):
         return np.empty((0, 2))
     windows = sliding_window_view(np.pad(waits, _NEIGHBOURS, "reflect"), _NEIGHBOURS)

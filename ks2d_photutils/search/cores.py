@@ -96,6 +96,9 @@ def _with_core_rows(
         halo[core.box] = core.light
         others = np.maximum(_light(model, stamp.box) - halo[stamp.box], 0.0)
         fit = measure_wings(stamp, others, exact=exact_psf, held=held)
+        # Faint wings may draw the row to a neighbour, and the masked source would be lost.
+        if strayed := not core.holds(fit.values[1:2], fit.values[2:])[0]:
+            fit, held = measure_wings(stamp, others, exact=exact_psf, held=True), True
         flux, x, y = fit.values
         source = model.points(x, y, flux)
         # The row now stands for as much of the light that was held fixed as its PSF accounts for.
@@ -111,7 +114,7 @@ def _with_core_rows(
             "covariance": covariance,
             "expected_false": 0.0,
             "significance": fit.significance,
-            "converged": fit.converged and bool(core.holds(source[:, X], source[:, Y])[0]),
+            "converged": fit.converged and not strayed,
         }
         columns = {
             each.name: np.insert(getattr(measured, each.name), row, new.get(each.name, np.nan), 0)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from ks2d_photutils import InputError, KS2DPhotometry, KS2DStarFinder, Observation, detect_file
 from ks2d_photutils.compare.photon_scenes import Star, pair, photograph
 from ks2d_photutils.data.bands import band_cuts, parsed_bands
-from ks2d_photutils.data.clock import equal_slices, live_intervals, live_time
+from ks2d_photutils.data.clock import equal_slices, lit_intervals, live_intervals, live_time
 
 GAPS = ((0, 2000), (5000, 5500), (9000, 16000))
 COLOURS = {"median": (0.9, 2.5)}
@@ -153,6 +153,14 @@ def test_gaps_in_time_are_found_whatever_the_file_says(stated):
     intervals = live_intervals(replace(observation, good_times=stated))
     np.testing.assert_allclose(intervals, GAPS, atol=70)
     assert live_time(np.array([3000.0, 2e4]), intervals) == pytest.approx([2000, 9500], rel=0.03)
+
+
+@pytest.mark.parametrize("n_chips", [2, 5, 12])
+def test_the_wait_between_frames_is_no_gap_though_chips_are_read_a_moment_apart(n_chips):
+    times = (3.2 * np.arange(1500)[:, None] + 0.04 * np.arange(n_chips)).ravel()
+    times = times[(times < 2000) | (times > 3000)]
+    intervals = lit_intervals(times, np.array([[-1.0, 4800.0]]))
+    np.testing.assert_allclose(intervals, [[0, 2000], [3000, 4800]], atol=4)
 
 
 @pytest.mark.slow

@@ -57,8 +57,11 @@ def detection_limit(
         both[0, FLUX] = np.exp(log_flux)
         patch.cells[COUNTS] = before + both[0, FLUX] * light
         fewer = fit_without(both, 0, lambda rest: fit_sources(field, patch, rest))
-        gain = fewer.cost - linearise(field, patch, both).cost
-        required = thresholds.kinds(both[:1], sources)[0] @ needs - _POSITION_GAIN
+        true = linearise(field, patch, both)
+        gain, weights = fewer.cost - true.cost, light**2 / true.variance
+        # A position gains only from the photons' noise, and not from the errors that are allowed.
+        noise = weights @ (true.expected / true.variance) / weights.sum()
+        required = thresholds.kinds(both[:1], sources)[0] @ needs - _POSITION_GAIN * noise
         return float(np.log(max(gain, 1e-3) / max(required, 1.0)))
 
     most = np.log(sources[points, FLUX].max()) if len(points) else np.inf
