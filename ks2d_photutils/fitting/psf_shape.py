@@ -115,6 +115,8 @@ def fit_shape(model: FieldModel, shape: PSFShape, *, choose: bool) -> tuple[Fiel
     """
     family = shape.family
     wings = any(WINGS in term.spreads for term in family.terms)
+    # In a galaxy or a remnant the background takes in wings, and so a calibration's stand.
+    wings &= family.law is None or not model.backgrounds[0].clumps.any()
     if not shape.terms and not choose:
         return model, shape
     if not shape.terms:
