@@ -1,5 +1,6 @@
 """The ``ks2d`` command. Nothing heavy is imported until its arguments have been understood."""
 
+import atexit
 import gc
 import os
 import shlex
@@ -27,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "numpy" not in sys.modules:
         # The search has threads of its own, and matrices too small for those of the libraries.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        atexit.register(gc.freeze)  # nor need the collections at exit visit them
     try:
         from .commands import run
 

@@ -1,6 +1,8 @@
 """A model and its data as images: every exposure summed, on the first file's pixels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
@@ -100,34 +102,44 @@ class Picture:
         expected = images[BACKGROUND] + images[OTHER]
         return cls(cells, images[COUNTS], expected, images[EXPOSURE] > 0, widths / cells.size)
 
-    def smoothed(self, image: FloatArray, least: float = 0.0) -> FloatArray:
-        """Return the local mean of the counts or the model, over a sigma of at `least` so much."""
+    def smoothed(self, least: float = 0.0) -> FloatArray:
+        """Return the local means of the counts and the model, over a sigma of at `least` so much."""
         # Photons alone show little; 0.4 of the PSF's width blurs a blend by only 8%.
-        mean = np.zeros(image.shape)
-        for sigma, where in self._scales(0.4, least):
-            weight = _blurred(self.exposed.astype(float), sigma)
-            np.divide(_blurred(image, sigma), weight, out=mean, where=where & self.exposed)
-        return mean
+        means = np.zeros((2, *self.counts.shape))
+        for sigma, box, where in self._scales(0.4, least):
+            weight = _blurred(self.exposed[box].astype(float), sigma)
+            where &= self.exposed[box]
+            for image, mean in zip((self.counts, self.expected), means, strict=True):
+                np.divide(_blurred(image[box], sigma), weight, out=mean[box], where=where)
+        return means
 
     def residual(self) -> FloatArray:
         """Return data minus model, summed over the PSF's width, in standard deviations."""
         sigmas = np.zeros(self.counts.shape)
-        for sigma, where in self._scales(1.0, _LEAST_SIGMA):
+        for sigma, box, where in self._scales(1.0, _LEAST_SIGMA):
             # A Gaussian window has the noise of a plain sum over this many cells.
             area = 4 * np.pi * sigma**2
             # Anscombe's root gives Poisson counts unit variance, and lone photons no false weight.
             seen, due = (
-                2 * np.sqrt(np.maximum(area * _blurred(image, sigma), 0) + 3 / 8)
+                2 * np.sqrt(np.maximum(area * _blurred(image[box], sigma), 0) + 3 / 8)
                 for image in (self.counts, self.expected)
             )
-            np.copyto(sigmas, seen - due, where=where)
+            np.copyto(sigmas[box], seen - due, where=where)
         return sigmas
 
-    def _scales(self, factor: float, least: float) -> list[tuple[float, BoolArray]]:
-        """Return a few sigmas, near `factor` times the PSF's, and where each one applies."""
-        sigma = np.maximum(factor * gaussian_fwhm_to_sigma * self.fwhm, least)
-        steps = np.rint(np.log(sigma / sigma.min()) / np.log(_WIDTH_STEP)).astype(int)
-        return [(sigma.min() * _WIDTH_STEP**n, steps == n) for n in range(steps.max() + 1)]
+    def _scales(self, factor: float, least: float) -> Iterator[tuple[float, Any, BoolArray]]:
+        """Yield a few sigmas, near `factor` times the PSF's, with a box and where in it each applies.
+
+        The box has the margin that the smoothing needs.
+        """
+        sigmas = np.maximum(factor * gaussian_fwhm_to_sigma * self.fwhm, least)
+        steps = np.rint(np.log(sigmas / sigmas.min()) / np.log(_WIDTH_STEP)).astype(int)
+        steps = np.broadcast_to(steps, self.counts.shape)
+        for n, sides in enumerate(ndimage.find_objects(steps + 1)):
+            if sides is not None:
+                margin = int(4 * (sigma := sigmas.min() * _WIDTH_STEP**n)) + 1
+                box = tuple(slice(max(s.start - margin, 0), s.stop + margin) for s in sides)
+                yield sigma, box, steps[box] == n
 
 
 def brightness_scale(data: FloatArray, model: FloatArray) -> tuple[float, float, float]:
@@ -143,7 +155,7 @@ def brightness_scale(data: FloatArray, model: FloatArray) -> tuple[float, float,
 
 
 def _blurred(image: FloatArray, sigma: float) -> FloatArray:
-    if (block := int(sigma / 2)) < 2:
+    if (block := int(sigma / 1.3)) < 2:
         return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3.0)
     # Summing the blocks and interpolating between them add a quarter of their side squared.
     coarse = _blurred(rebin(image, block) / block**2, np.sqrt((sigma / block) ** 2 - 0.25))

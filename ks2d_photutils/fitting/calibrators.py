@@ -6,7 +6,6 @@ import numpy as np
 
 from .._typing import FloatArray, IntArray
 from .._utils.optimiser import invert_information
-from .._utils.threads import in_parallel
 from ..data.grid import stamps_at
 from ..model.field import FieldModel
 from ..model.frames import Field
@@ -105,7 +104,7 @@ def measure_calibrators(
         return own, [_measure(field, other, fit, rows) for rows in sets]
 
     refitted, rows = sources.copy(), []
-    for block, (own, more) in zip(bright, in_parallel(measured, bright), strict=True):
+    for block, (own, more) in zip(bright, map(measured, bright), strict=True):
         refitted[block] = own
         rows += more
     columns = [np.array(column) for column in zip(*rows, strict=True)] or [np.zeros(0)] * 7

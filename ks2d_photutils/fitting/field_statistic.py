@@ -59,7 +59,7 @@ class FieldStatistic:
     def pvalue(self, n_resamples: int, *, extrapolate: bool = False) -> float:
         """Simulate until the p-value is known well enough; see `simulated_pvalue`."""
         draws = (self._z_of(self.refit.draw(self._rng)).mean() for _ in range(n_resamples))
-        return simulated_pvalue(self.z, draws, extrapolate=extrapolate)
+        return simulated_pvalue(self.z, draws, n_resamples, extrapolate=extrapolate)
 
     def _z_of(self, counts: FloatArray) -> FloatArray:
         table = cdf_table(self.refit.refitted(counts))

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._typing import FloatArray, IntArray
 from .._utils.optimiser import invert_information
-from .._utils.threads import in_parallel
 from ..model.field import FieldModel
 from ..model.light import BACKGROUND, CELL_X, KNOWN
 from ..model.sources import FLUX, LOG_WIDTH, PSF_FWHM, PSF_LIKE, as_points, without
@@ -55,7 +54,7 @@ def learnt_error(model: FieldModel, prior: PSFError) -> PSFError:
 
     bright = brightest_blocks(model, _MOST_BLENDS)
     bright = [block for block in bright if compact[block[sources[block, FLUX].argmax()]]]
-    fits = [fit for fit in in_parallel(fitted, bright) if len(fit.expected)]
+    fits = [fit for fit in map(fitted, bright) if len(fit.expected)]
     if not fits:
         return prior
     errors = np.sqrt([fit.covariance.within()[fit.modes, fit.modes][0, 0] for fit in fits])

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import xlogy
 
 from .._typing import FloatArray
@@ -46,11 +45,15 @@ def _candidates(positions: FloatArray, cell: float) -> Iterator[tuple[FloatArray
         if max(shape) < 8:
             return
         counts = np.bincount(row * shape[1] + column, minlength=shape[0] * shape[1])
-        counts = counts.reshape(shape).astype(np.float32)
-        core, total = (ndimage.uniform_filter(counts, side) * side**2 for side in (2, 6))
+        counts = np.pad(counts.astype(np.int32).reshape(shape), (3, 2), "symmetric")
+        pairs = counts[1:] + counts[:-1]
+        squares = pairs[:, 1:] + pairs[:, :-1]
+        rows, columns = np.nonzero(squares[2:-2, 2:-2] > 4)
+        around = np.array([squares[rows + j, columns + i] for j in (0, 2, 4) for i in (0, 2, 4)])
         # Over twice the mean, which the straight edge of a detector or of a nebula never gives.
-        rows, columns = np.nonzero((core > 4.5) & (core > 2.2 * total / 9))
-        inner, both = core[rows, columns], total[rows, columns]
+        bright = around[4] > 2.2 * around.mean(axis=0)
+        rows, columns, inner = rows[bright], columns[bright], around[4, bright]
+        both = around.sum(axis=0)[bright]
         outer = np.maximum(both - inner, 0)
         score = 2 * (xlogy(inner, 9 * inner / both) + xlogy(outer, 9 / 8 * outer / both))
         for best in np.argsort(-score)[: min(np.count_nonzero(score > _THRESHOLD), 500)]:

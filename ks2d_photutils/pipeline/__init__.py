@@ -184,7 +184,8 @@ class Detection:
                     table, self.photometry, folder / outputs.REPORT, command, epochs=self.epochs
                 )
         with _stage("Drawing the overview", self.photometry.progress_bar):
-            plot_overview(self.photometry).savefig(folder / outputs.OVERVIEW, dpi=120)
+            figure = plot_overview(self.photometry)
+            figure.savefig(folder / outputs.OVERVIEW, dpi=120, pil_kwargs={"compress_level": 2})
 
 
 def detect_file(

@@ -66,10 +66,8 @@ def plot_overview(photometry: KS2DPhotometry, figure: Figure | None = None) -> F
     width, height, pixel = inch * columns, inch * rows, inch / picture.cells.size
 
     # Lone photons are smoothed to more than a dot of the figure.
-    data, fit = (
-        per_pixel(picture.smoothed(each, 1.0 / (inch * _DPI)), picture, observation)
-        for each in (picture.counts, picture.expected)
-    )
+    means = picture.smoothed(1.0 / (inch * _DPI))
+    data, fit = (per_pixel(each, picture, observation) for each in means)
     counts = Scale.of_counts(data[picture.exposed], fit[picture.exposed], analysis)
     n = int(run.seen.sum())
     panels = [

@@ -112,6 +112,8 @@ def label_axes(axes: Any, observation: Observation, sides: tuple[float, float]) 
         coordinate.set_axislabel(names.get(name, name))
         coordinate.set_ticks(number=int(np.clip(side, 2 if side < 2 else 3, 6)))
         coordinate.set_ticklabel(size="small", exclude_overlapping=True)
+        if name == "RA":  # the default, in mathtext, is slow to draw
+            coordinate.set_separator(("h", "m", "s"))
 
 
 def _file_scale(origin: float, size: float) -> tuple[Callable, Callable]:

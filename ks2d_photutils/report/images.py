@@ -28,7 +28,7 @@ _SCREEN = 1000  # pixels: lone photons are smoothed to about one of them
 def field_images(picture: Picture) -> dict[str, Any]:
     """Return the whole field's layers, each with the range of its scale in counts/pixel."""
     least, seen = 0.8 * max(picture.counts.shape) / _SCREEN, picture.exposed
-    data, model = (picture.smoothed(each, least) for each in (picture.counts, picture.expected))
+    data, model = picture.smoothed(least)
     smooth = brightness_scale(data[seen], model[seen])
     raw = brightness_scale(picture.counts[seen], picture.expected[seen])
     layers = {

@@ -194,15 +194,18 @@ def _converge(
     peaks: Peaks | None = None,
 ) -> Calibrated:
     """Find the sources, fit the PSF to them and measure its error, until none of these changes."""
-    found = find_sources(model, criteria, peaks)
+    found, weak = find_sources(model, criteria, peaks), None
     for _ in range(_MOST_FITS):
-        old, (model, shape) = shape, _refitted(found, shape, criteria, choose)
+        if weak is None and shape.n_places >= ENOUGH and shape.terms:
+            weak = _weak_peaks(found, criteria)
+        old, (model, shape) = shape, _refitted(found, shape, weak, choose)
         if _is_another_width(found, model):
             # Sources fainter than a third of a neighbour may only have made up for so wrong a PSF.
             main = found.sources[~outshone(found.sources, found.sources[:, FLUX], OUTSHINING)]
             other, its_shape = fit_shape(found.with_sources(as_points(main)), old, choose=choose)
             if _is_another_width(found, other):
                 found, shape = find_sources(_restarted(other, other, prior), criteria), its_shape
+                weak = None
                 continue
         used, error = model.datasets[0].psf_error, learnt_error(model, prior)
         found = model.with_psf_error(error)
@@ -221,16 +224,21 @@ def _is_another_width(first: FieldModel, second: FieldModel) -> bool:
     return bool(abs(np.log(widths[1] / widths[0])) > ANOTHER_WIDTH)
 
 
-def _refitted(model: FieldModel, shape: PSFShape, criteria: Criteria, choose: bool) -> Calibrated:
-    """Fit the PSF to a search's sources, and keep out the light of peaks just too weak for rows.
-
-    In a large field the threshold is high, and the neighbours below it would add to the wings.
-    """
-    if shape.n_places < ENOUGH or not shape.terms:
-        return fit_shape(model, shape, choose=choose)
+def _weak_peaks(model: FieldModel, criteria: Criteria) -> Peaks:
+    """Return the peaks that are just too weak for rows, as sources that only lend their light."""
     peaks = find_peaks(model, criteria.thresholds(model))
     weak = peaks[(peaks.gains > SUSPICIOUS * peaks.certain) & (peaks.gains < peaks.certain)]
     weak.sources[:, STATUS] = FIXED
+    return weak
+
+
+def _refitted(model: FieldModel, shape: PSFShape, weak: Peaks | None, choose: bool) -> Calibrated:
+    """Fit the PSF to a search's sources, and keep out the light of any `weak` peaks.
+
+    In a large field the threshold is high, and the neighbours below it would add to the wings.
+    """
+    if weak is None:
+        return fit_shape(model, shape, choose=choose)
     both = model.with_sources(
         np.concatenate([model.sources, weak.sources[~_on_cores(model, weak)]])
     )

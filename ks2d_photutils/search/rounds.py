@@ -77,7 +77,8 @@ def reviewed(
             old, model = model, with_fitted_background(model, suspected=suspected)
             model.sources[_shift(old, model, model.sources) > _NOTICEABLE, STATUS] = PENDING
             moved = _shift(old, model, np.concatenate([peaks.sources, model.sources]), False)
-            if number == 1 or moved.max(initial=0.0) > _NEGLIGIBLE:
+            is_clumpy = any(each.clumps.any() for each in (*old.backgrounds, *model.backgrounds))
+            if is_clumpy or moved.max(initial=0.0) > _NEGLIGIBLE:
                 peaks = find_peaks(model, thresholds)
         peaks = peaks[peaks.gains > peaks.promising]
         peaks = peaks[~_is_repeat(peaks, tried)]

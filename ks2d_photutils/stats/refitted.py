@@ -16,7 +16,7 @@ _MOST_CELLS = 24  # a side
 ENOUGH_EXCEEDANCES = 25  # stopping here leaves p exact, to 20%
 BATCH = 32  # simulations side by side, which the processor then sums at once
 _SMALL_MEAN = 20.0
-_TRIAL_DRAWS, _HOPELESS_SIGMAS = 48, 15.0
+_TRIAL_DRAWS, _HOPELESS_SIGMAS = 48, 12.0
 _TIE = 1.0 - 1e-9
 
 
@@ -62,18 +62,20 @@ def refitted_test(
 
 
 def simulated_pvalue(
-    observed: float, draws: Iterable[float], *, extrapolate: bool = False
+    observed: float, draws: Iterable[float], most: int, *, extrapolate: bool = False
 ) -> float:
     """Take draws from a null until `ENOUGH_EXCEEDANCES` reach `observed`, and return the p-value.
 
-    With `extrapolate`, a trial run that falls hopelessly short ends them too.
+    A trial run that falls hopelessly short ends them too, since none of the `most` would reach it.
     """
     null, exceedances = [], 0
     for draw in draws:
         null.append(draw)
         exceedances += draw >= observed * _TIE
-        trial_run = extrapolate and len(null) == _TRIAL_DRAWS
+        trial_run = len(null) == _TRIAL_DRAWS
         hopeless = trial_run and observed > np.mean(null) + _HOPELESS_SIGMAS * np.std(null)
+        if hopeless and not extrapolate:
+            return 1 / (most + 1)
         if hopeless or exceedances == ENOUGH_EXCEEDANCES:
             break
     return sequential_pvalue(observed, np.array(null, dtype=float), extrapolate=extrapolate)

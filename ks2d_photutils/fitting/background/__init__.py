@@ -118,6 +118,8 @@ def _fit(model: FieldModel, suspected: FloatArray | None, d: int, structure: boo
     if given is not None and np.ndim(given) == 0:
         return Background.flat(1.0)
     size = whole_size(max(dataset.shape) / _FEW_CELLS)
+    if structure and model.backgrounds[d].has_structure:
+        size = min(size, model.backgrounds[d].size)  # an earlier fit has found how fine it is
     finest = max(max(dataset.shape) / _MOST_CELLS, 0.75 * dataset.psf.fwhm_range[0], 1)
     # On a bright sky a peak adds little, and must still be kept out of it.
     peaks = model.sources[:0] if suspected is None else suspected

@@ -121,7 +121,8 @@ class LinearModel:
             step = influence @ (counts - self.expected) * np.sqrt(counts.sum())
             return largest_after(self.quadrants.gaps(counts, self.expected)[0], self._tables, step)
 
-        return simulated_pvalue(z - 10 * _TOLERANCE, map(refitted, self.draws(rng, n_resamples)))
+        draws = map(refitted, self.draws(rng, n_resamples))
+        return simulated_pvalue(z - 10 * _TOLERANCE, draws, n_resamples)
 
 
 def minimise_z(
