@@ -103,7 +103,7 @@ class Picture:
         return cls(cells, images[COUNTS], expected, images[EXPOSURE] > 0, widths / cells.size)
 
     def smoothed(self, least: float = 0.0) -> FloatArray:
-        """Return the local means of the counts and the model, over a sigma of at `least` so much."""
+        """Return the local means of the counts and model, over a sigma of at `least` so much."""
         # Photons alone show little; 0.4 of the PSF's width blurs a blend by only 8%.
         means = np.zeros((2, *self.counts.shape))
         for sigma, box, where in self._scales(0.4, least):
@@ -128,7 +128,7 @@ class Picture:
         return sigmas
 
     def _scales(self, factor: float, least: float) -> Iterator[tuple[float, Any, BoolArray]]:
-        """Yield a few sigmas, near `factor` times the PSF's, with a box and where in it each applies.
+        """Yield a few sigmas, near `factor` times the PSF's, each with a box and its part of that.
 
         The box has the margin that the smoothing needs.
         """
