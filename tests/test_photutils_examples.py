@@ -27,6 +27,7 @@ from photutils.psf import (
 
 from ks2d_photutils import KS2DStarFinder
 from ks2d_photutils.compare.scores import positions_of, score
+from ks2d_photutils.data.counts import equivalent_counts
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::ks2d_photutils.KS2DWarning"),
@@ -162,3 +163,27 @@ def test_among_elliptical_galaxies_nothing_that_daostarfinder_finds_is_lost():
         for finder in (KS2DStarFinder, DAOStarFinder)
     )
     assert len(score(ours, positions_of(theirs), 2).true_index) == len(theirs) > 10
+
+
+@pytest.mark.parametrize(("side", "seed"), [(5, 1), (5, 2), (3, 3)])
+def test_the_wings_that_a_small_window_leaves_are_no_sources(side, seed):
+    psf, options = CircularGaussianPRF(fwhm=4), {"model_shape": (21, 21), "seed": seed}
+    data, truth = make_psf_model_image(
+        (101, 101), psf, 10, flux=(500, 700), min_separation=12, border_size=10, **options
+    )
+    data += np.random.default_rng(seed).normal(0, 1, data.shape)
+    photometry = IterativePSFPhotometry(
+        psf, 5, KS2DStarFinder(6.0, 4.0), aperture_radius=4, sub_shape=side, maxiters=2
+    )
+    with pytest.warns(UserWarning) as caught:
+        assert len(photometry(data)) == len(truth)
+    assert any("larger sub_shape" in str(each.message) for each in caught)
+
+
+def test_the_gaps_in_a_crowd_are_not_taken_for_such_windows():
+    psf = CircularGaussianPRF(fwhm=3)
+    data, _ = make_psf_model_image((200, 200), psf, 600, flux=(50, 2000), seed=0)
+    data += np.random.default_rng(0).normal(0, 1, data.shape)
+    with pytest.warns(UserWarning) as caught:
+        equivalent_counts(data, fwhm=3)
+    assert not any("sub_shape" in str(each.message) for each in caught)

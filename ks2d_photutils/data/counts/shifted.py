@@ -5,12 +5,15 @@ close to Poisson. Noise beyond that of the sky is represented by extra light of 
 """
 
 from dataclasses import dataclass
+from functools import reduce
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
 from scipy.special import chdtri
 
 from ..._typing import BoolArray, FloatArray
+from ..._utils.notes import tell
 from .noise import (
     Blocks,
     is_noisy,
@@ -23,6 +26,9 @@ from .noise import (
 # Without a gain, data are taken for electrons if that puts the sky's noise in this range. Below
 # it the sky would reach negative counts; above it sources would be thought nearly free of noise.
 _SKY_NOISE_RANGE = (5.0, 100.0)
+# Sigmas: of the light along each side of a window, and of its step, summed over the four. Noise
+# gives both in about one place in 1e9.
+_LIT_SIDE, _CUT_EDGES = 2.5, 15.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,12 @@ def find_shift(
     if pits.any():
         left = _left_by_sources(pits, np.where(good, data - sky, 0), fwhm)
         extra = np.maximum(extra, gain * left - sky - offset)
+    if abs(level) < noise and (rings := _rings(good * (data - sky) / noise, fwhm)).any():
+        tell(
+            "Sources were subtracted within windows that left their wings behind. Nothing is "
+            "sought on those rings: give a larger sub_shape."
+        )
+        offset = offset - rings * (data - sky)
     return _shift(data, good, gain, offset, extra, basis)
 
 
@@ -135,6 +147,29 @@ def _pits(
     depth = np.where(good, np.minimum(data - floor, 0) ** 2 / variance, 0)
     # Of nine pixels, about five lie below the sky.
     return 9 * ndimage.uniform_filter(depth, 3, mode="constant") > chdtri(5, 0.01 / good.sum())
+
+
+def _rings(sigmas: FloatArray, fwhm: float) -> BoolArray:
+    """Find the wings around squares within which alone a source was subtracted.
+
+    On all four sides the light rises inwards and then stops at once, as no sky does.
+    """
+    rings = np.zeros(sigmas.shape, bool)
+    for half in range(1, min(int(1.5 * fwhm) + 1, min(sigmas.shape) // 2 - 2)):
+        side = 2 * half + 1
+        strips = [ndimage.uniform_filter1d(sigmas, side, axis) * np.sqrt(side) for axis in (1, 0)]
+        sides = list(product((0, 1), (-1, 1)))
+        lit = (np.roll(strips[axis] > _LIT_SIDE, sign * (half + 1), axis) for axis, sign in sides)
+        middles = reduce(np.logical_and, lit)
+        if middles.any():
+            inner, edge, outer = (
+                np.array([np.roll(strips[axis], sign * gap, axis)[middles] for axis, sign in sides])
+                for gap in (half, half + 1, half + 2)
+            )
+            is_cut = (edge - 2 * inner).sum(axis=0) > _CUT_EDGES
+            middles[middles] = is_cut & (outer < edge + _LIT_SIDE).all(axis=0)
+            rings |= ndimage.maximum_filter(middles, side + 2 * int(fwhm))
+    return rings
 
 
 def _from_error(
