@@ -6,6 +6,7 @@ from .._typing import FloatArray
 from ..fitting.blends import MOST_NEIGHBOURS
 from ..fitting.likelihood import Fit
 from ..fitting.patch import make_patch
+from ..fitting.psf_error import LOOSE
 from ..model.sources import (
     ELLIPTICAL,
     FLUX,
@@ -159,6 +160,10 @@ def _try_changing(comparison: Comparison, before: Fit, thorough: bool) -> None:
         if thorough or test.shape_gain > _PROMISE * needs[SPLIT]:
             for turn in range(3 if thorough else 1):
                 consider(split(field, sources, 0, test, turn * np.pi / 3))
+        if len(sources) > 1 and (before.values[0, before.modes][:1] > LOOSE / 2).any():
+            # Two pairs can share a widened PSF, which the split of only one would not undo.
+            once = split(field, sources, 0, test)
+            consider(split(field, once, 0, score_test(field, before, 1)))
         return
 
     for other in (POINT, ROUND + ELLIPTICAL - shape):
