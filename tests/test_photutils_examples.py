@@ -25,7 +25,7 @@ from photutils.psf import (
     make_psf_model_image,
 )
 
-from ks2d_photutils import KS2DStarFinder
+from ks2d_photutils import KS2DStarFinder, KS2DWarning
 from ks2d_photutils.compare.scores import positions_of, score
 from ks2d_photutils.data.counts import equivalent_counts
 
@@ -175,7 +175,7 @@ def test_the_wings_that_a_small_window_leaves_are_no_sources(side, seed):
     photometry = IterativePSFPhotometry(
         psf, 5, KS2DStarFinder(6.0, 4.0), aperture_radius=4, sub_shape=side, maxiters=2
     )
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(KS2DWarning) as caught:
         assert len(photometry(data)) == len(truth)
     assert any("larger sub_shape" in str(each.message) for each in caught)
 
@@ -184,6 +184,6 @@ def test_the_gaps_in_a_crowd_are_not_taken_for_such_windows():
     psf = CircularGaussianPRF(fwhm=3)
     data, _ = make_psf_model_image((200, 200), psf, 600, flux=(50, 2000), seed=0)
     data += np.random.default_rng(0).normal(0, 1, data.shape)
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(KS2DWarning) as caught:
         equivalent_counts(data, fwhm=3)
     assert not any("sub_shape" in str(each.message) for each in caught)
