@@ -8,6 +8,7 @@ import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -31,6 +32,14 @@ def has_false_source(background: float, flux: float, false_alarm: float, seed: l
     return found is not None and len(found) > (flux > 0)
 
 
+def false_rows(background: float, allowed: float, seed: list[int]) -> int:
+    """Return the rows of a blank field of 200 x 200 pixels, in which some are `allowed`."""
+    warnings.simplefilter("ignore")
+    counts = np.random.default_rng(seed).poisson(background, (200, 200))
+    found = KS2DStarFinder(fwhm=4, false_sources=allowed)(counts)
+    return 0 if found is None else len(found)
+
+
 def main() -> None:
     """Print one line for each kind of field."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -48,6 +57,10 @@ def main() -> None:
                 error = np.sqrt(false_alarm * (1 - false_alarm) / options.fields)
                 line += f"  {rate:.3f} (promised {false_alarm} +- {error:.3f})"
             print(line, flush=True)
+        for background, allowed in product((0.05, 2), (1, 5)):
+            seeds = [[options.seed, allowed, index] for index in range(options.fields // 3)]
+            mean = np.mean(list(pool.map(partial(false_rows, background, allowed), seeds)))
+            print(f"background {background:<6} false_sources {allowed}: {mean:.2f} rows")
 
 
 if __name__ == "__main__":

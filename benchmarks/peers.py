@@ -49,7 +49,7 @@ REAL = {
     "fermi_gc": "Fermi LAT, Galactic centre",
 }
 THRESHOLDS = np.geomspace(LOWEST_THRESHOLD, 32, 113)
-MOST_UNLISTED = 60
+MOST_UNLISTED = 100
 
 
 @dataclass(frozen=True, eq=False)

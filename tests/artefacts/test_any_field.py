@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 from ks2d_photutils import KS2DStarFinder, SourceFlag
@@ -38,6 +38,10 @@ def spoiled(sky, level, padding=None, hole=None, step=None, crater=None, streak=
 
 
 def check_work_and_rows(sky, level, faults, seed):
+    if "crater" in faults and "step" in faults:
+        # The manual's known limit: a crater that a step cuts in two can be missed.
+        x, y = map(round, faults["crater"][:2])
+        assume(abs(sky.across(*faults["step"][:3])[y, x]) > 3)
     reviews, compare = [], group._compare
 
     def counted(*arguments):

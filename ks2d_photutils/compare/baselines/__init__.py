@@ -2,6 +2,10 @@
 
 The two DAO finders run photutils' code, and `SEPFinder` the SEP library's. The rest are our own
 implementations of the published ideas, not those of CIAO or IRAF, whose results will differ.
+
+All assume a circular Gaussian PSF. They measure a flat background unless the observation has a map,
+so diffuse emission gives false sources in those with no local background. `SEPFinder` needs the
+extra ``sep``. ``ks2d compare`` knows them by the keys of ``BASELINES``.
 """
 
 from collections.abc import Iterable
