@@ -190,7 +190,7 @@ def real_tables(results: dict) -> tuple[str, str]:
             cells = (f"{each['matched'][0]} + {each['false'][0]}" for each in runs)
             best.append([title, ours["true"][0], *cells])
             most = ours["false"][0]
-            if most <= MOST_UNLISTED:
+            if all(most < len(each["listed_by_unlisted"]) for each in peers):
                 cells = (each["listed_by_unlisted"][most] for each in peers)
                 level.append([title, most, ours["matched"][0], *cells])
     return csv_table(best, "peers.py"), csv_table(level, "peers.py")

@@ -105,7 +105,12 @@ def unknown_psf(observation: Observation, fwhm: float) -> PSFChoice:
 
 def _error(observation: Observation) -> PSFError:
     """Return the prior of the error of a PSF that is not a mission's own."""
-    return UNTESTED if mission_of(observation) is None else CALIBRATED
+    if mission_of(observation) is not None:
+        return CALIBRATED
+    if observation.energies is None:
+        return UNTESTED
+    # Photons of many energies mix PSFs of many widths, which gives wings as a real telescope has.
+    return UNTESTED._replace(spreads=(*UNTESTED.spreads[:2], CALIBRATED.spreads[2]))
 
 
 def mission_of(observation: Observation) -> instruments.Instrument | None:
