@@ -196,7 +196,7 @@ def test_a_file_alone_gives_one_row_for_each_known_source(detect, path, known):
     columns = ("x_phys", "y_phys") if "x_phys" in found.colnames else ("x_centroid", "y_centroid")
     distances = gaps(found, *np.transpose(known), columns)
     assert (distances.min(axis=1) < 2.5).all()
-    # A marginal row is within the promised false alarms: UV Cet B has one, with p_false = 0.01.
+    # A marginal row is within the promised false alarms: UV Cet B has one, with p_false = 0.03.
     firm = (found["flags"] & SourceFlag.MARGINAL) == 0
     assert ((distances[:, firm] < 6).sum(axis=1) == 1).all()
     assert bool(found["flags"][0] & SourceFlag.EXTENDED) == ("pspc" in path)

@@ -65,7 +65,7 @@ def learnt_error(model: FieldModel, prior: PSFError) -> PSFError:
     ratios = np.log(_SIZES / prior.roughness)
     log_prior = -0.5 * (ratios / np.where(ratios < 0, *_ROUGHNESS_RANGE)) ** 2
     chances = _posterior(log_prior, np.array([_of_roughness(fit) for fit in fits]), shares)
-    roughness = min(float((chances @ _SIZES**-2) ** -0.5), _ROUGHEST)
+    roughness = min(float(np.exp(chances @ np.log(_SIZES))), _ROUGHEST)
 
     by_group = np.array([_of_spreads(fit, roughness / _SMOOTHNESS) for fit in fits]).transpose(
         1, 0, 2

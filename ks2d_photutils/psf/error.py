@@ -31,7 +31,10 @@ EXACT = PSFError((0.0, 0.0, 0.0), (1.0, 1.0, 1.0), 0.0)
 #: Of a PSF whose telescope is unknown. The width is the likeliest to be far off: its scale is the
 #: least that leaves a source whole whose PSF is a sixth too narrow. The rest are the most that
 #: leave the closest pairs of the standard scenes within reach.
-UNTESTED = PSFError((0.021, 0.005, 0.015), (0.8, 4.0, 3.0), 0.003)
+UNTESTED = PSFError((0.02, 0.005, 0.015), (0.8, 4.0, 3.0), 0.003)
+#: The same for an event list. Its photons mix the PSFs of many energies and times, which gives the
+#: wings and the lumps that any real telescope has.
+MIXED = UNTESTED._replace(spreads=(0.02, 0.005, 0.03), roughness=0.012)
 #: Of any PSF of a real telescope. Set on the real photons of ROSAT's HRI, between splitting its
 #: brightest source and losing its closest pairs.
 CALIBRATED = PSFError((0.015, 0.015, 0.03), (1.8, 4.0, 4.0), 0.04)

@@ -18,7 +18,7 @@ from ..data.plane import west_and_north
 from ..errors import InputError
 from ..instruments.chandra_mirrors import BLUR
 from ..psf import family as p
-from ..psf.error import CALIBRATED, UNTESTED, PSFError
+from ..psf.error import CALIBRATED, MIXED, UNTESTED, PSFError
 from ..psf.family import OffAxisLaw, PSFFamily, Term
 from ..psf.gridded import gridded_psf
 from ..psf.local import LOG_FWHM, LocalPSF, node_positions
@@ -107,10 +107,7 @@ def _error(observation: Observation) -> PSFError:
     """Return the prior of the error of a PSF that is not a mission's own."""
     if mission_of(observation) is not None:
         return CALIBRATED
-    if observation.energies is None:
-        return UNTESTED
-    # Photons of many energies mix PSFs of many widths, which gives wings as a real telescope has.
-    return UNTESTED._replace(spreads=(*UNTESTED.spreads[:2], CALIBRATED.spreads[2]))
+    return UNTESTED if observation.events is None else MIXED
 
 
 def mission_of(observation: Observation) -> instruments.Instrument | None:
