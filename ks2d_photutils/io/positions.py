@@ -45,7 +45,8 @@ def read_positions(
         The data to place the sources on. Sky positions are preferred where it has a WCS.
     columns : dict or str, optional
         The headings, or numbers from 1, of columns that are not recognised, such as
-        ``"ra=RAJ2000,dec=DEJ2000,name=Source,error=ePos"``. :ref:`list-columns` has every role.
+        ``"ra=RAJ2000,dec=DEJ2000,name=Source,error=ePos"``.
+        :ref:`The manual <list-columns>` has every role.
 
     Returns
     -------
