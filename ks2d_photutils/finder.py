@@ -260,8 +260,9 @@ class KS2DStarFinder(StarFinderBase):
         settings, listed = list(map(options.shaping, given, observations)), options.positions
         table, removed = dao_table(Run.of(observations, settings, listed, listed is None), options)
         if len(table) == 0:
-            cut = ["Sources were found, but none pass the cuts."] if removed else []
-            message = " ".join([*(cut or ["No sources were found."]), *removed])
-            warnings.warn(message, NoDetectionsWarning, stacklevel=2)
+            # Scripts filter on DAOStarFinder's words. Its threshold is part of its search.
+            is_cut = removed and not removed[-1].startswith("threshold")
+            lead = "Sources were found, but none pass." if is_cut else "No sources were found."
+            warnings.warn(" ".join([lead, *removed]), NoDetectionsWarning, stacklevel=2)
             return None
         return table

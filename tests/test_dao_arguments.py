@@ -166,8 +166,10 @@ def test_the_brightest_are_chosen_after_the_other_cuts():
 
 
 def test_a_cut_that_leaves_nothing_says_so():
-    with pytest.warns(NoDetectionsWarning, match="threshold removed 5 of 5"):
+    with pytest.warns(NoDetectionsWarning, match="^No sources.* threshold removed 5 of 5"):
         assert KS2DStarFinder(1e5, 4)(COUNTS) is None
+    with pytest.warns(NoDetectionsWarning, match="^Sources were found.* peak_max removed 5 of 5"):
+        assert KS2DStarFinder(1, 4, peak_max=1e-3)(COUNTS) is None
 
 
 def test_xycoords_replace_the_search_and_keep_their_order():

@@ -98,7 +98,8 @@ def test_the_psfs_error_raises_the_limit_beside_a_star(tmp_path):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("gap", [1.0, 1.5])
 def test_half_are_found_beside_the_one_star_that_fixes_the_psf(tmp_path, gap):
-    maps = [lone_star(tmp_path, 900 + seed)[0].sensitivity_map() for seed in range(3)]
+    # One star shows the PSF's error so poorly that the maps scatter by a tenth.
+    maps = [lone_star(tmp_path, 900 + seed)[0].sensitivity_map() for seed in range(21)]
     limit, hits = np.median(maps, axis=0)[31, 31 + round(2 * gap)], []
     for seed in range(300):
         faint = lone_star(tmp_path, seed, [16.25 + gap], [limit])[1][1:]

@@ -24,7 +24,7 @@ DIFFERENCES = {
     "a listed position is fitted, and need not come back the same": "xycoords",
     "one count is no source": "exclude_border",
     "a wholly masked image is refused": "psf_photometry_mask",
-    "blends and rings give other rows": "iterative_psf_photometry_compound "
+    "blends give other rows": "iterative_psf_photometry_compound "
     "iterative_psf_photometry_mode_all iterative_psf_photometry_overlap",
 }
 

@@ -38,7 +38,7 @@ def detection_limit(
     field, sources, source = model.field, model.sources, probe[0]
     members = neighbours(sources, source, 1.0, MOST_NEIGHBOURS)
     both = np.vstack([probe, sources[members]])
-    patch, share = make_patch(field, sources, members, both), 0.0
+    patch = make_patch(field, sources, members, both)
     if psf_fitted and len(members) and patch.prior.size:
         # The PSF follows a blend as far as that blend alone decides the fit.
         share = sources[members, FLUX].sum() / sources[:, FLUX].sum()
@@ -59,8 +59,8 @@ def detection_limit(
         fewer = fit_without(both, 0, lambda rest: fit_sources(field, patch, rest))
         true = linearise(field, patch, both)
         gain, weights = fewer.cost - true.cost, light**2 / true.variance
-        # A position gains only from the photons' noise, and only what the PSF's fit leaves of it.
-        noise = (1 - share) * weights @ (true.expected / true.variance) / weights.sum()
+        # A position gains only from the photons' noise, and not from the errors that are allowed.
+        noise = weights @ (true.expected / true.variance) / weights.sum()
         required = thresholds.kinds(both[:1], sources)[0] @ needs - _POSITION_GAIN * noise
         return float(np.log(max(gain, 1e-3) / max(required, 1.0)))
 
