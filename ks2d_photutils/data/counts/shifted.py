@@ -29,6 +29,7 @@ _SKY_NOISE_RANGE = (5.0, 100.0)
 # Sigmas: of the light along each side of a window, and of its step, summed over the four. Noise
 # gives both in about one place in 1e9.
 _LIT_SIDE, _CUT_EDGES = 2.5, 15.0
+_BELOW_SKY = 4.0  # sigmas, which the sky's own noise hardly reaches in a ring's hundred pixels
 
 
 @dataclass(frozen=True)
@@ -168,6 +169,9 @@ def _rings(sigmas: FloatArray, fwhm: float) -> BoolArray:
             )
             is_cut = (edge - 2 * inner).sum(axis=0) > _CUT_EDGES
             middles[middles] = is_cut & (outer < edge + _LIT_SIDE).all(axis=0)
+            # The noise of a bright source that was subtracted whole goes below the sky as well.
+            frame = np.pad(np.zeros((side, side), bool), 2, constant_values=True)
+            middles &= ~ndimage.binary_dilation(sigmas < -_BELOW_SKY, frame)
             rings |= ndimage.maximum_filter(middles, side + 2 * int(fwhm))
     return rings
 
