@@ -98,12 +98,12 @@ class Observation:
     planes: tuple["Observation", ...] = ()
     good_times: FloatArray | None = None
     event_rows: IntArray | None = None
+    # Of a window: all of its file, which tells more of the PSF and the detector.
+    _whole: "Observation | None" = field(default=None, repr=False)
     _readout: Readout | None = field(default=None, repr=False)
     _chip_times: ChipTimes | None = field(default=None, repr=False)
     # Of an event list: an exposure map for each band, whose mean is `exposure`.
     _band_exposures: tuple[FloatArray, ...] = field(default=(), repr=False)
-    # Of a window: all of its file, which tells more of the PSF and the detector.
-    _whole: "Observation | None" = field(default=None, repr=False)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.counts, dtype=dtype, copy=copy)

@@ -69,9 +69,9 @@ class Detection:
     observation: Observation
     photometry: KS2DPhotometry
     upper_limits: QTable | None = None
-    epochs: QTable | None = None
-    _each: tuple[Options, ...] = field(default=(Options(),), repr=False)
+    _options: tuple[Options, ...] = field(default=(Options(),), repr=False)  # of each file
     _inputs: tuple[Any, ...] = field(default=(), repr=False)
+    epochs: QTable | None = None
 
     @cached_property
     def sensitivity(self) -> FloatArray:
@@ -82,7 +82,7 @@ class Detection:
     def coverage(self) -> QTable:
         """The ``area`` in which a source is found half the time or more, against its flux."""
         analysis = self.photometry._run.analysis
-        return sky_coverage(analysis, np.asarray(self.sensitivity), self._each)
+        return sky_coverage(analysis, np.asarray(self.sensitivity), self._options)
 
     @property
     def observations(self) -> tuple[Observation, ...]:
@@ -128,7 +128,7 @@ class Detection:
         changes: dict[str, Any] = {
             k: v for k, v in (given | {"spectra": spectra}).items() if v is not None
         }
-        options = replace(self._each[0], **changes)
+        options = replace(self._options[0], **changes)
         names = options.outputs() + [outputs.EPOCHS] * (self.epochs is not None)
         if self.observation.wcs is not None and self._sky_regions_differ:
             names.insert(2, outputs.SKY_REGIONS)
@@ -137,7 +137,9 @@ class Detection:
             if options.spectra:
                 run = self.photometry._run
                 names = list(
-                    dict.fromkeys(names + write_spectra(run.counts, run.ids, self._each, scratch))
+                    dict.fromkeys(
+                        names + write_spectra(run.counts, run.ids, self._options, scratch)
+                    )
                 )
             stale = outputs.leftovers(directory, names, self._inputs)
             self._write(scratch, names, options, command)
@@ -268,7 +270,7 @@ def detect_file(
     table.meta = with_notes(table.meta, notes)
     inputs = (*paths, *(value for own in each for value in own.files()))
     return Detection(
-        table, run.analysis.observations[0], photometry, limits, epochs, (*each,), inputs
+        table, run.analysis.observations[0], photometry, limits, (*each,), inputs, epochs
     )
 
 
