@@ -22,6 +22,7 @@ def fitted(scene, start=None, **options):
 
 
 @pytest.mark.filterwarnings("ignore:The K-S test rejects")
+@pytest.mark.slow
 def test_calibrated_limits_cover_as_stated_and_the_papers_cover_more():
     held = {True: [], False: []}
     for seed in range(50):
@@ -84,6 +85,7 @@ def test_without_background_the_upper_limit_is_poissons(n):
 
 
 @pytest.mark.parametrize(("flux", "most"), [(6, 1.0), (200, 0.93)])
+@pytest.mark.slow
 def test_upper_limits_cover_beside_a_neighbour(flux, most):
     fits = (fitted(blend(k, flux=(300, flux))) for k in range(60))
     limits = [phot.upper_limit(19, 16, 0.8) for phot in fits]

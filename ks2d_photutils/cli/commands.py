@@ -168,7 +168,8 @@ def _plain_warnings() -> Iterator[None]:
     _told.clear()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in _told:
+        # What one library deprecates in another is nothing that the user can act on.
+        if str(message) not in _told and not isinstance(message, DeprecationWarning):
             _told.add(str(message))
             _say("warning", message)
 

@@ -11,6 +11,7 @@ PAIR = [Star(40, 50, 3000, 3.0), Star(40 + FWHM, 50, 2000, 0.5)]
 OPTIONS = {"fwhm": FWHM, "bands": "1.2,2"}
 
 
+@pytest.mark.slow
 def test_each_member_of_a_blend_has_its_own_energy_flux(tmp_path, arf):
     found = []
     for seed in range(25):

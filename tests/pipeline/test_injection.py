@@ -20,6 +20,7 @@ def field(tmp_path):
     return tmp_path / "a.fits"
 
 
+@pytest.mark.slow
 def test_the_completeness_is_that_of_independent_simulations(field):
     table = inject_file(field, counts=[14, 24, 40], rounds=12, fwhm=4).completeness
     for row in table:

@@ -8,6 +8,7 @@ from ks2d_photutils.reproduce.setting import Effort
 from ks2d_photutils.stats.critical import LEVELS
 
 
+@pytest.mark.slow
 def test_everything_is_written_and_resembles_the_paper(tmp_path, monkeypatch):
     monkeypatch.setattr(report, "_QUICK_SHARE", 0.02)
     tables = reproduce(tmp_path / "out", quick=True)

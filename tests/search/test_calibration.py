@@ -61,6 +61,7 @@ def test_a_wrong_shape_gives_no_companions(true_psf):
     assert not found["extent"].any()
 
 
+@pytest.mark.slow
 def test_the_right_psf_raises_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

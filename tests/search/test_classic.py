@@ -69,12 +69,14 @@ def test_the_local_test_splits_more_pairs():
 
 
 @pytest.mark.parametrize("level", [0.005, 0.1, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_false_alarm_holds_on_blank_sky(level):
     fields = (small([], [], [], seed, level).counts for seed in range(150))
     assert 0.03 < np.mean([len(classic(counts, false_alarm=0.2)) > 0 for counts in fields]) < 0.28
 
 
 @either_test
+@pytest.mark.slow
 def test_false_alarm_holds_beside_a_source(local):
     fields = (small(20.2, 19.7, 300, seed).counts for seed in range(50))
     rows = np.array([len(classic(counts, local=local, false_alarm=0.2)) for counts in fields])

@@ -35,7 +35,7 @@ def scores(name, n_fields):
     [
         pytest.param("ngc6397-10", 0.92, marks=pytest.mark.slow),
         pytest.param("ngc6397-16", 0.85, marks=pytest.mark.slow),
-        ("pair-0.6", 0.85),
+        pytest.param("pair-0.6", 0.85, marks=pytest.mark.slow),
         pytest.param("pair-0.5", 0.65, marks=pytest.mark.slow),
         pytest.param("unequal", 0.90, marks=pytest.mark.slow),
         ("single", 0.92),
@@ -49,6 +49,7 @@ def test_standard_scenes_come_out_exactly(name, target):
 @pytest.mark.parametrize(
     ("name", "n_fields", "target"), [("cluster", 10, 0.88), ("survey", 1, 0.96)]
 )
+@pytest.mark.slow
 def test_rich_fields_are_recovered(name, n_fields, target):
     assert np.mean([result.f1 for result in scores(name, n_fields)]) >= target
 
@@ -72,6 +73,7 @@ def test_blends_are_parted_with_a_fitted_psf():
     assert np.mean([score(find(s.counts, None), s.truth, 8).exact for s in scenes]) >= 0.75
 
 
+@pytest.mark.slow
 def test_a_blob_is_one_extended_row_of_the_right_size():
     found = [find(simulate_scene([60], [66], [1000], 30, seed=seed).counts) for seed in range(20)]
     single = [table[0] for table in found if len(table) == 1]

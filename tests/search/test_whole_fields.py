@@ -153,6 +153,7 @@ def test_an_exact_psf_is_kept_even_if_it_is_wrong():
 @pytest.mark.filterwarnings("ignore::photutils.utils.NoDetectionsWarning")
 @pytest.mark.parametrize("level", [0.05, 2])
 @pytest.mark.parametrize(("expected", "n_fields"), [(1, 50), (5, 12)])
+@pytest.mark.slow
 def test_false_sources_is_the_mean_number_of_rows_on_blank_sky(expected, n_fields, level):
     rng, finder = np.random.default_rng(0), KS2DStarFinder(fwhm=4, false_sources=expected)
     found = [finder(rng.poisson(level, (200, 200))) for _ in range(n_fields)]

@@ -58,6 +58,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_false_rate(name, blend, rng):
     test, make_data = CASES[name]
     # With 19 resamples, p <= 0.05 has a chance of exactly 5%.

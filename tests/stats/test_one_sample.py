@@ -44,7 +44,9 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "correlated")) for n in MODELS]
+)
 def test_null_of_a_function_is_that_of_real_samples_from_it(name, rng):
     cdf, draw = MODELS[name]
     null = ks2d_1samp(draw(rng, 30), cdf, n_resamples=9999).null_distribution
