@@ -8,7 +8,7 @@ import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin
 
 import numba
 from numba.core import event
@@ -51,12 +51,19 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+def _is_plain(annotation: Any) -> bool:
+    """Say whether a type is known to hold no array, whatever numpy calls its own."""
+    if get_origin(annotation) is tuple:
+        return all(map(_is_plain, get_args(annotation)))
+    return annotation in (None, bool, int, float, complex)
+
+
 def _options(function: Callable[..., Any]) -> dict[str, Any]:
     """Return a kernel's. One that neither makes nor returns an array counts no references.
 
     That counting is much of the code that there is to compile.
     """
-    returns_array = "ndarray" in str(function.__annotations__.get("return", "ndarray"))
+    returns_array = not _is_plain(function.__annotations__.get("return", Any))
     makes_array = not {"zeros", "empty"}.isdisjoint(function.__code__.co_names)
     return _OPTIONS | {"_nrt": returns_array or makes_array}
 

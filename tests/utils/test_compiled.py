@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numba
+import numpy as np
 import pytest
 
 from ks2d_photutils._utils import compiled
@@ -25,6 +26,13 @@ def test_an_inner_kernel_serves_kernels_and_is_safe_to_call_from_python():
     double = names["double"] = inner_kernel(names["double"])
     assert kernel(names["odd"])(20) == 41
     assert double(21) == 42
+
+
+@pytest.mark.parametrize("annotation", ["'Image'", "tuple['Image', float]"])
+def test_a_kernel_may_return_an_array_under_any_name(annotation):
+    names = {}
+    exec(f"def doubled(x) -> {annotation}: return 2 * x", names)
+    assert kernel(names["doubled"])(np.arange(3.0)).tolist() == [0, 2, 4]
 
 
 def test_a_constant_in_another_file_is_not_cached_past_its_change(tmp_path):
