@@ -117,8 +117,10 @@ def visits(seeds: range) -> None:
             tables = [detect_file(each, size=200, threads=1).table for each in (paths[0], paths)]
         second = tables[1].meta["exposures"][1]
         pulls += list((second["east_north_arcsec"] - mend) / second["east_north_err_arcsec"])
-        found.append([(s.matched, s.false) for s in map(scene.score, tables)])
         places = [np.array([t["x_phys"], t["y_phys"]]).T for t in tables]
+        # The joint frame is the mean of the two, and the truth is in that of the first.
+        places[1] -= tables[1].meta["exposures"][0]["frame_offset"]
+        found.append([(s.matched, s.false) for s in map(scene.score, places)])
         true = np.array([scene.truth["x"], scene.truth["y"]]).T
         gaps = [np.hypot(*(true[:, None] - each).T) for each in places]
         both = (gaps[0].min(axis=0) < 0.7) & (gaps[1].min(axis=0) < 0.7)
