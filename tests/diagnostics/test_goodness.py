@@ -40,9 +40,7 @@ def assert_uniform(pvalues):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(
-    ("scale", "held"), [(1, False), (1, True), pytest.param(5e3, False, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("scale", "held"), [(1, False), (1, True), (5e3, False)])
 @pytest.mark.slow
 def test_pvalues_of_true_models_are_uniform(method, scale, held):
     fits = [fitted(pair(s, scale), method, seed=s, hold_positions=held) for s in range(60)]

@@ -68,7 +68,7 @@ def test_the_local_test_splits_more_pairs():
     assert local >= whole + 3
 
 
-@pytest.mark.parametrize("level", [0.005, 0.1, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("level", [0.005, 0.1, 5])
 @pytest.mark.slow
 def test_false_alarm_holds_on_blank_sky(level):
     fields = (small([], [], [], seed, level).counts for seed in range(150))

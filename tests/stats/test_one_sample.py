@@ -45,7 +45,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "correlated")) for n in MODELS]
+    "name", [pytest.param(n, marks=pytest.mark.slow) if n == "correlated" else n for n in MODELS]
 )
 def test_null_of_a_function_is_that_of_real_samples_from_it(name, rng):
     cdf, draw = MODELS[name]
